@@ -1,0 +1,1 @@
+"""Consensus problems: minimise Σₖ gₖ(x) + h(x)."""

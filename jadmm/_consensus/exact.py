@@ -1,0 +1,120 @@
+"""Algorithms 1 and 2: each active block solves its subproblem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jadmm._consensus.form import BlockLoss, ConsensusForm
+from jadmm._consensus.paper import Copy, Iterate, PaperConsensus
+from jadmm._core.certificate import Certificate
+from jadmm._core.method import Turn
+from jadmm._core.paper import exact_penalty
+from jadmm._core.settings import Exact
+from jadmm._numerics.blocks import WORKSPACE
+from jadmm._numerics.curvature import dense, hessian_times
+from jadmm._numerics.descent import Subproblem, minimise
+from jadmm._numerics.node import PyTree
+from jadmm._numerics.vectors import all_finite, choose, dot, norm
+
+_LARGEST_FACTORISED = 128
+
+
+class Factor(NamedTuple):
+    inverse: Array  # of the subproblem's Hessian
+    offset: Array  # ∇gₖ(0), if gₖ is quadratic
+
+
+class ExactConsensus(PaperConsensus):
+    """A block's `extra` says whether its last subproblem was solved."""
+
+    solver: Exact
+
+    def __init__(
+        self,
+        form: ConsensusForm,
+        solver: Exact,
+        closed_form: Callable[[Array, Array, PyTree], Array] | None,
+    ) -> None:
+        super().__init__(form, solver)
+        self.closed_form = closed_form
+        small = form.size <= _LARGEST_FACTORISED and form.count * form.size**2 <= WORKSPACE
+        self.factorised = small and solver.inner is None
+        self.direct = self.factorised and form.quadratic and form.execution.fixed_problem
+
+    def advance(self, iterate: Iterate, turn: Turn | None) -> Iterate:
+        rho = self.rho(iterate)
+        x0 = self.center_step(iterate.blocks, rho)  # (2.10)
+        x0 = x0 if turn is None else jnp.where(turn.center, x0, iterate.x0)
+
+        def block_step(g: BlockLoss, block: Copy, rho: Array, *aids: PyTree) -> Copy:
+            x, solved = self._argmin(g, block, x0, rho, *aids)  # (2.11)
+            y = block.y + rho * (x - x0)  # (2.12)
+            return self._watched(g, block, block._replace(x=x, y=y, extra=solved))
+
+        active, aids = None if turn is None else turn.blocks, (self.lipschitz(iterate), iterate.cache)
+        blocks = self.form.update(block_step, iterate.blocks, active, rho, *aids)
+        upkeep = iterate.upkeep._replace(inner_failed=~blocks.extra.all())
+        return Iterate(x0, blocks, iterate.cache, upkeep)
+
+    def _argmin(
+        self, g: BlockLoss, block: Copy, x0: Array, rho: Array, lipschitz: Array, factor: Factor
+    ) -> tuple[Array, Array]:
+        if self.direct:
+            x = factor.inverse @ (rho * x0 - block.y - factor.offset)
+            return x, jnp.isfinite(factor.inverse[0, 0])
+        subproblem = Subproblem(
+            smooth=lambda x: g(x) + dot(block.y + rho / 2 * (x - x0), x - x0),
+            curvature=rho + lipschitz,
+            force=norm(block.y) + rho * norm(x0),
+        )
+        if self.closed_form is not None:
+            x = self.closed_form(x0 - block.y / rho, rho, g.data)
+            return x, subproblem.is_solved(x, norm(jax.grad(subproblem.smooth)(x)))
+        if self.factorised:
+            plain = jnp.eye(x0.size, dtype=x0.dtype) / subproblem.curvature
+            inverse = choose(all_finite(factor.inverse), factor.inverse, plain)
+            subproblem = subproblem._replace(inverse=inverse)
+        return minimise(subproblem, block.x, self.solver.inner, self.form.execution.unrolled)
+
+    def _watched(self, g: BlockLoss, block: Copy, moved: Copy) -> Copy:
+        if block.estimate is None or self.direct:
+            return moved
+        before, after = jax.grad(g)(block.x), jax.grad(g)(moved.x)
+        estimate, refused = block.estimate.watch(block.x, moved.x - block.x, before, after - before)
+        return choose(refused & (self.solver.rho is None), block, moved)._replace(estimate=estimate)
+
+    def least_penalty(self, lipschitz: Array) -> Array:
+        given = self.solver.weak_convexity is not None
+        return exact_penalty(lipschitz, self.per_block("weak_convexity") if given else lipschitz)
+
+    def start(self, x: Array) -> Iterate:
+        iterate, count = super().start(x), self.form.count
+        factor = Factor(jnp.zeros((count, x.size, x.size), x.dtype), jnp.zeros_like(iterate.xs))
+        blocks = iterate.blocks._replace(extra=jnp.ones(count, bool))
+        return iterate._replace(blocks=blocks, cache=factor if self.factorised else None)
+
+    def refresh(self, iterate: Iterate, iteration: Array) -> Iterate:
+        iterate = self.reviewed(iterate, iteration, constant=self.direct)
+        if not self.factorised:
+            return iterate
+
+        def factorise(g: BlockLoss, x: Array, rho: Array) -> Factor:
+            eye = jnp.eye(x.size, dtype=x.dtype)
+            hessian = dense(hessian_times(g, x), x, self.form.written)
+            inverse = cho_solve((jnp.linalg.cholesky(hessian + rho * eye), True), eye)
+            return Factor(inverse, jax.grad(g)(0 * x) if self.direct else 0 * x)
+
+        cache = self.form.map(factorise, iterate.xs, self.rho(iterate))
+        return iterate._replace(cache=lax.stop_gradient(cache))
+
+    def certificate(self, iterate: Iterate) -> Certificate:
+        conditions = {
+            "rho·(rho − μ) > 2L² and rho ≥ L in every block": self.is_certified(iterate),
+            "the schedule is essentially cyclic or random": self.regular,
+            "h is convex": self.form.penalty.convex,
+        }
+        return Certificate("Theorem 2.4", conditions, self.adaptive)

@@ -1,0 +1,135 @@
+"""What Algorithms 1 to 3 share: the x₀ step, the constants, and the paper's measures."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._consensus.form import ConsensusForm
+from jadmm._core.lipschitz import Estimate, review
+from jadmm._core.method import Record, Report
+from jadmm._core.paper import MARGIN, PaperMethod, Upkeep
+from jadmm._core.settings import Exact, Linearized, shaped
+from jadmm._core.stationarity import Target
+from jadmm._core.status import Status, first_of
+from jadmm._numerics.vectors import dot, norm, when
+
+
+class Copy(NamedTuple):
+    """One block's variables, or all blocks' when stacked."""
+
+    x: Array
+    y: Array
+    estimate: Estimate | None  # None when the user gave L
+    extra: Any
+
+
+class Iterate(NamedTuple):
+    x0: Array
+    blocks: Copy
+    cache: Any
+    upkeep: Upkeep
+
+    @property
+    def x(self) -> Array:
+        return self.x0
+
+    @property
+    def xs(self) -> Array:
+        return self.blocks.x
+
+    @property
+    def y(self) -> Array:
+        return self.blocks.y
+
+
+class PaperConsensus(PaperMethod, ABC):
+    def __init__(self, form: ConsensusForm, solver: Exact | Linearized) -> None:
+        super().__init__(solver, form.count)
+        if solver.sequential:
+            raise ValueError("sequential=True is for Sharing; consensus blocks are independent")
+        self.form, self.solver = form, solver
+        self.adaptive = solver.lipschitz is None
+
+    def per_block(self, name: str) -> Array:
+        return shaped(getattr(self.solver, name), name, (self.form.count,), self.form.space.dtype)
+
+    @abstractmethod
+    def least_penalty(self, lipschitz: Array) -> Array:
+        """The theory certifies any ρₖ above this."""
+
+    def lipschitz(self, iterate: Iterate) -> Array:
+        estimate = iterate.blocks.estimate
+        return self.per_block("lipschitz") if estimate is None else estimate.lipschitz
+
+    def rho(self, iterate: Iterate) -> Array:
+        if self.solver.rho is not None:
+            return self.per_block("rho")
+        rho = MARGIN * self.least_penalty(self.lipschitz(iterate))
+        return jnp.where(rho > 0, rho, jnp.where(rho.max() > 0, 1e-3 * rho.max(), 1))
+
+    def start(self, x: Array) -> Iterate:
+        """xₖ = x₀ and yₖ = −∇gₖ(x₀), so that the descent lemmas hold from the first step."""
+        _, gradients = self.form.evaluate(x)
+        estimate = Estimate.blank((self.form.count,), x.dtype) if self.adaptive else None
+        blocks = Copy(jnp.broadcast_to(x, gradients.shape), -gradients, estimate, None)
+        return Iterate(x, blocks, None, Upkeep.new())
+
+    def resume(self, iterate: Iterate) -> Iterate:
+        return iterate._replace(upkeep=iterate.upkeep.resumed())
+
+    def reviewed(self, iterate: Iterate, iteration: Array, constant: bool = False) -> Iterate:
+        """Bring the estimates of L up to date. A `constant` Hessian needs no later review."""
+        blocks, unrolled = iterate.blocks, self.form.execution.unrolled
+
+        def renew(estimate: Estimate) -> Estimate:
+            forced = (iteration == 0) | constant
+            return review(estimate, lambda fn: self.form.map(fn, blocks.x), forced, unrolled)
+
+        if blocks.estimate is not None:
+            due = self.is_review_due(iterate, iteration) | constant
+            blocks = blocks._replace(estimate=when(due, renew, blocks.estimate, unrolled))
+        upkeep = iterate.upkeep.reviewed(iteration, self.adaptive and not constant)
+        return iterate._replace(blocks=blocks, upkeep=upkeep)
+
+    def center_step(self, blocks: Copy, rho: Array) -> Array:
+        """(2.10), and (2.47)."""
+        total = rho.sum()
+        return self.form.penalty.prox((rho @ blocks.x + blocks.y.sum(axis=0)) / total, 1 / total)
+
+    def report(self, iterate: Iterate, target: Target) -> Report:
+        x, rho, xs = self.form.admit(iterate.x0), self.rho(iterate), iterate.xs
+        spread = norm(xs) + norm(iterate.y / rho[:, None])
+        return Report(
+            x=x,
+            multiplier=None,
+            step=1 / rho.sum(),
+            settled=norm(xs - x) <= target.tol * (spread + target.reach),
+            size=jnp.nanmax(jnp.abs(xs)),
+            failure=first_of(
+                (iterate.upkeep.inner_failed, Status.INNER_FAILED),
+                (~jnp.isfinite(spread), Status.NON_FINITE),
+            ),
+            residual=jnp.full_like(spread, jnp.nan),
+            rho=rho,
+            lipschitz=self.lipschitz(iterate),
+        )
+
+    def record(self, iterate: Iterate) -> Record:
+        """The Lagrangian (2.3) and the measure P of (2.37)."""
+        x0, xs, y, penalty = iterate.x0, iterate.xs, iterate.y, self.form.penalty
+        values, gradients = self.form.map(lambda g, x: jax.value_and_grad(g)(x), xs)
+        gap = xs - x0
+        pull = y + self.rho(iterate)[:, None] * gap
+        center = x0 - penalty.prox(x0 + pull.sum(axis=0), jnp.ones((), x0.dtype))
+        return Record(
+            objective=self.form.objective(x0),
+            lagrangian=values.sum() + penalty.value(x0) + dot(y + pull, gap) / 2,
+            primal_residual=norm(gap),
+            stationarity=dot(center, center) + jnp.sum((gradients + pull) ** 2) + dot(gap, gap),
+        )
+
+    def is_certified(self, iterate: Iterate) -> Array:
+        return self.rho(iterate) > self.least_penalty(self.lipschitz(iterate))

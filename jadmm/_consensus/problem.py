@@ -1,0 +1,175 @@
+"""The consensus problem, as users state it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jadmm._consensus.accelerated import AcceleratedConsensus
+from jadmm._consensus.exact import ExactConsensus
+from jadmm._consensus.form import ConsensusForm, ConsensusSpace
+from jadmm._consensus.linearized import LinearizedConsensus
+from jadmm._consensus.rows import Rows, deal, split
+from jadmm._core.method import Method
+from jadmm._core.problem import ProblemBase
+from jadmm._core.settings import Accelerated, Exact, Solver
+from jadmm._numerics import inputs
+from jadmm._numerics.blocks import Execution, Stack
+from jadmm._numerics.layout import as_point
+from jadmm._numerics.node import Function, PyTree, describe
+from jadmm._numerics.penalty import on_vector, operator_or_none
+from jadmm._numerics.sparse import restore_sparse, stack_sparse
+
+# Rows enough for a useful Hessian: this many per variable, and never fewer than the second.
+import os
+_SAMPLE_PER_VARIABLE = int(os.environ.get("SPV", 3))
+_SMALLEST_SAMPLE = int(os.environ.get("SS", 2000))
+
+
+class Consensus(ProblemBase):
+    """Minimise Σₖ `loss(x, data[k], *args)` + h(x), where x is any pytree.
+
+    Args:
+        loss: smooth in x, possibly nonconvex, and returning a real scalar.
+        data: a pytree of arrays, dense or BCOO, each with leading axis K.
+        regularizer: h, an operator from `jadmm.prox`, or None.
+        args: parameters common to all blocks, traced like the data.
+    """
+
+    _static = ("loss",)
+
+    def __init__(
+        self, loss: Function, data: PyTree, regularizer: Any = None, args: tuple = ()
+    ) -> None:
+        data = inputs.as_arrays(data, "data")
+        count = inputs.leading_size(data, "data")
+        stack = Stack(inputs.on_device(stack_sparse(data, "data")), count)
+        self._setup(inputs.function(loss, "loss"), (stack,), regularizer, args, None)
+
+    @classmethod
+    def from_rows(
+        cls,
+        row_loss: Function,
+        rows: PyTree,
+        *,
+        num_blocks: int | None = None,
+        groups: Any = None,
+        regularizer: Any = None,
+        args: tuple = (),
+    ) -> "Consensus":
+        """Minimise the mean over rows of `row_loss(x, row, *args)`, plus h(x).
+
+        The split into blocks never changes the objective.
+
+        Args:
+            row_loss: smooth in x, and returning a real scalar.
+            rows: a pytree of arrays, BCOO matrices or data frames, each with one entry per row.
+            num_blocks: split the rows, in order, into this many blocks; 8 by default.
+            groups: or give each row's block label, an integer or a string. Blocks may have any
+                sizes, and come in the sorted order of their labels.
+            regularizer: h, an operator from `jadmm.prox`, or None.
+            args: parameters common to all rows, traced like the data.
+        """
+        rows = inputs.as_arrays(rows, "rows")
+        plan = split(inputs.leading_size(rows, "rows"), num_blocks, groups)
+        problem = object.__new__(cls)
+        stacks = deal(stack_sparse(rows, "rows"), plan)
+        problem._setup(inputs.function(row_loss, "row_loss"), stacks, regularizer, args, plan.labels)
+        return problem
+
+    def _setup(
+        self, loss: Function, stacks: tuple, regularizer: Any, args: tuple, labels: Any
+    ) -> None:
+        self.loss, self._stacks, self.args = loss, stacks, inputs.as_args(args)
+        self.regularizer = operator_or_none(regularizer)
+        self._labels = _Labels(labels)
+
+    @property
+    def num_blocks(self) -> int:
+        """K."""
+        return sum(stack.count for stack in self._stacks)
+
+    def __repr__(self) -> str:
+        return (
+            f"Consensus of {self.num_blocks} blocks\n"
+            f"  loss         {describe(self.loss)}\n"
+            f"  regularizer  {self.regularizer}"
+        )
+
+    def _point(self, start: PyTree) -> PyTree:
+        return as_point(start)
+
+    def _space(self, point: PyTree) -> ConsensusSpace:
+        return ConsensusSpace(point)
+
+    def _form(self, space: ConsensusSpace, execution: Execution) -> ConsensusForm:
+        by_rows = isinstance(self._stacks[0].data, Rows)
+        name = "row_loss" if by_rows else "loss"
+
+        def of_item(x: Array, item: PyTree) -> Array:
+            value = self.loss(space.unpack(x), restore_sparse(item), *self.args)
+            return inputs.real_scalar(value, name, x.dtype)
+
+        def of_rows(x: Array, block: Rows) -> Array:
+            values = jax.vmap(of_item, (None, 0))(x, block.rows)
+            real = jax.lax.iota(jnp.int32, len(values)) < block.count
+            return jnp.sum(jnp.where(real, values, 0)) / total
+
+        if by_rows:
+            counts = (stack.data.count[: stack.count].sum() for stack in self._stacks)
+            total = jnp.asarray(sum(counts), space.dtype)
+        penalty = on_vector(self.regularizer, space)
+        return ConsensusForm(of_rows if by_rows else of_item, self._stacks, penalty, space, execution)
+
+    def _method(self, form: ConsensusForm, solver: Solver) -> Method:
+        if isinstance(solver, Accelerated):
+            return AcceleratedConsensus(form, solver, self._thinned(form))
+        if not isinstance(solver, Exact):
+            return LinearizedConsensus(form, solver)
+
+        def closed_form(v: Array, rho: Array, data: PyTree) -> Array:
+            point = solver.inner(form.space.unpack(v), rho, restore_sparse(data), *self.args)
+            return form.space.pack(point)
+
+        if callable(solver.inner) and isinstance(self._stacks[0].data, Rows):
+            raise ValueError(
+                "inner as a function needs Consensus(loss, data): the blocks of from_rows are padded"
+            )
+        return ExactConsensus(form, solver, closed_form if callable(solver.inner) else None)
+
+    def _thinned(self, form: ConsensusForm) -> Any:
+        """A function that gives the problem on a sample of its rows, for a cheaper Hessian."""
+
+        def build() -> ConsensusForm:
+            if not isinstance(self._stacks[0].data, Rows):
+                return form
+            stored = sum(s.count * jax.tree.leaves(s.data.rows)[0].shape[1] for s in self._stacks)
+            wanted = max(_SMALLEST_SAMPLE, _SAMPLE_PER_VARIABLE * form.size, stored * int(os.environ.get("SN", 4)) // form.size)
+            stride = max(1, stored // wanted)
+            stacks = tuple(s._replace(data=_every_nth(s.data, stride)) for s in self._stacks)
+            return self._replace(_stacks=stacks)._form(form.space, form.execution)
+
+        return build
+
+    def _placed(self, mesh: Mesh) -> "Consensus":
+        return self._replace(_stacks=tuple(stack.place(mesh) for stack in self._stacks))
+
+    def _block_name(self, index: int) -> str:
+        labels = self._labels.values
+        return f"block {index}" + ("" if labels is None else f" (group {labels[index]})")
+
+
+def _every_nth(block: Rows, stride: int) -> Rows:
+    return Rows(jax.tree.map(lambda a: a[:, ::stride], block.rows), -(-block.count // stride))
+
+
+class _Labels:
+    """Group labels, for messages only. They are dropped on entering a trace."""
+
+    def __init__(self, values: Any = None) -> None:
+        self.values = values
+
+
+jax.tree_util.register_pytree_node(_Labels, lambda _: ((), None), lambda *_: _Labels())

@@ -1,0 +1,1 @@
+"""What the driver and the three problem families share."""

@@ -1,0 +1,167 @@
+"""The guarded step of `Accelerated`: propose a point in the metric, then judge it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._core.stationarity import PRECISION, Sample, distance
+from jadmm._core.watchdog import Watchdog
+from jadmm._numerics.metric import P, Dense, LowRank, Metric, Scalar
+from jadmm._numerics.metric_prox import Proposal, propose
+from jadmm._numerics.penalty import Penalty
+from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, ratio
+
+_SUFFICIENT_DECREASE = 1e-4
+_FIRST_LIFETIME = int(P("LIFE", 8))
+
+
+class Search(NamedTuple):
+    x: Array  # the last accepted point
+    sample: Sample
+    penalty: Array  # h(x)
+    distance: Array  # from stationarity
+    stride: Array  # the last accepted step, in the metric and relative to x
+    trial: Proposal
+    metric: Metric
+    age: Array  # trials since the metric was built
+    lifetime: Array
+    refusals: Array  # in a row
+    watchdog: Watchdog
+
+    @property
+    def objective(self) -> Array:
+        return self.sample.value + self.penalty
+
+    @property
+    def step(self) -> Array:
+        return 1 / jnp.max(self.metric.bound)
+
+    @property
+    def scale(self) -> Array:
+        """The scale of the relative residual, with the metric standing in for the Hessian."""
+        curvature = self.metric.bound
+        if isinstance(self.metric, Dense):
+            curvature = self.metric.scale * jnp.diagonal(self.metric.matrix).reshape(self.x.shape)
+        return self.sample.terms + PRECISION[self.x.dtype].rounding * norm(curvature * self.x) / 2
+
+
+class Guard:
+    def __init__(self, penalty: Penalty, metric: str, size: int, work: int, unrolled: bool) -> None:
+        self.penalty, self.unrolled = penalty, unrolled
+        self.kind = _automatic_metric(size, work, penalty) if metric == "auto" else metric
+        # The metric's prox may cost a few evaluations of the data, and no more.
+        self.trips = int(P("TRIPS", 200)) if self.kind == "dense" else min(50, 4 + work // (20 * size))
+        self.patience = 24 if self.kind == "dense" else 80
+
+    def start(self, x: Array, sample: Sample) -> Search:
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        guess, value = _guess_curvature(x, sample), self.penalty.value(x)
+        return Search(
+            x=x,
+            sample=sample,
+            penalty=value,
+            distance=distance(x, sample, self.penalty, 1 / guess),
+            stride=zero,
+            trial=Proposal(x, jnp.zeros_like(x), value, zero),
+            metric=Dense.blank(x) if self.kind == "dense" else self._plain_metric(x, guess),
+            age=count,
+            lifetime=count,
+            refusals=count,
+            watchdog=Watchdog.new(x.dtype),
+        )
+
+    def _plain_metric(self, x: Array, curvature: Array) -> Metric:
+        if self.kind == "scalar":
+            return Scalar(curvature)
+        return LowRank.build(x, curvature, self.penalty)
+
+    def _is_stuck(self, search: Search, offset: int) -> Array:
+        idle = search.watchdog.idle + offset
+        return (idle > 0) & (idle % (self.patience // 2) == 0)
+
+    def needs_metric(self, search: Search) -> Array:
+        stuck = self._is_stuck(search, 0) & (search.age > 0)
+        return stuck | (search.age >= search.lifetime) if self.kind == "dense" else stuck
+
+    def rebuild(self, search: Search, hessian: Callable[[Array], Array]) -> Search:
+        guess = _guess_curvature(search.x, search.sample)
+        if self.kind == "dense":
+            metric: Metric = Dense.build(hessian(search.x), search.x, guess, self.penalty)
+        else:
+            metric = self._plain_metric(search.x, guess)
+        # Lifetimes double, so rebuilding costs a bounded share and BFGS gets ever longer runs.
+        lifetime = jnp.clip(2 * search.age, _FIRST_LIFETIME, 200)
+        return search._replace(metric=metric, age=0 * search.age, lifetime=lifetime)
+
+    def propose(self, search: Search) -> Search:
+        x, gradient = search.x, search.sample.gradient
+        trial = propose(search.metric, self.penalty, x, gradient, self.trips, self.unrolled)
+        # A stuck search evaluates x again, in case the problem changed between calls of `step`.
+        again = trial._replace(point=x, penalty=self.penalty.value(x))
+        return search._replace(trial=choose(self._is_stuck(search, 1), again, trial))
+
+    def judge(self, search: Search, sample: Sample) -> tuple[Search, Array]:
+        """Take in the evaluation of the trial point; also say whether it was accepted."""
+        trial, old = search.trial, search.sample
+        move, change = trial.point - search.x, sample.gradient - old.gradient
+        finite = all_finite(sample.value + trial.penalty, sample.terms)
+        still = norm(move) == 0
+        accepted = finite & (still | _descends(search, sample))
+        excess = ratio(dot(move, change), trial.bend)  # true curvature over the metric's
+        metric = self._adapt(search, move, change, accepted, jnp.where(finite, excess, jnp.inf))
+        if self.penalty.convex:  # a step that rounds to nothing was too short
+            short = still & (search.distance > 0)
+            metric = metric.stiffen(jnp.where(short, 0.5, 1).astype(move.dtype))
+        if self.kind == "scalar":  # here a prox is as dear as the data, so spare one
+            size = norm(sample.gradient + trial.subgradient)
+        else:
+            size = distance(trial.point, sample, self.penalty, search.step)
+        stride = ratio(trial.bend, dot(trial.point, search.metric.times(trial.point)))
+        moved = search._replace(
+            x=trial.point, sample=sample, penalty=trial.penalty, distance=size, stride=stride
+        )
+        search = choose(accepted, moved, search)
+        noise = 10 * epsilon(move) * (search.sample.magnitude + jnp.abs(search.penalty))
+        return search._replace(
+            metric=metric,
+            age=search.age + 1,
+            refusals=jnp.where(accepted, 0, search.refusals + 1),
+            watchdog=search.watchdog.observe(search.objective, noise, search.distance),
+        ), accepted
+
+    def _adapt(
+        self, search: Search, move: Array, change: Array, accepted: Array, excess: Array
+    ) -> Metric:
+        # The gradient at a refused point is worth learning from, unless the point was wild.
+        telling = accepted | ((excess > 1) & (excess < 1e3) & (search.refusals < 2))
+        move, change = choose(telling, (move, change), (0, 0))
+        growth = 2.0 ** jnp.minimum(search.refusals + 1, 10).astype(move.dtype)
+        growth = jnp.where(telling, P("TG", 2), jnp.clip(excess, P("G0", 2) * growth, 5 * growth))
+        return search.metric.learn(move, change).stiffen(jnp.where(accepted, 1, growth))
+
+
+def _descends(search: Search, sample: Sample) -> Array:
+    """Sufficient decrease. Where rounding hides it, the gradients at both ends decide."""
+    trial, old, x = search.trial, search.sample, search.x
+    rise = sample.value + trial.penalty - search.objective
+    hidden = dot(search.metric.bound * x, x)  # terms that may cancel inside the user's loss
+    noise = 10 * epsilon(x) * (old.magnitude + jnp.abs(search.penalty))
+    required = -_SUFFICIENT_DECREASE * trial.bend
+    by_slopes = dot((old.gradient + sample.gradient) / 2 + trial.subgradient, trial.point - x)
+    unclear = rise <= noise + jnp.minimum(epsilon(x) * hidden, 1e3 * noise + trial.bend)
+    return (rise < required - noise) | (unclear & (by_slopes <= required))
+
+
+def _guess_curvature(x: Array, sample: Sample) -> Array:
+    """The curvature at which a gradient step is as long as x, or of length one."""
+    return jnp.where(sample.terms > 0, sample.terms, 1) / jnp.maximum(norm(x), 1)
+
+
+def _automatic_metric(size: int, work: int, penalty: Penalty) -> str:
+    if size <= 200 or (size <= 1200 and size**2 <= work):
+        return "dense"
+    # A low-rank metric needs several proxes per step, which only dear data repay.
+    cheap_data = size > 50_000 and work < 40 * size
+    return "scalar" if cheap_data and not penalty.absent else "low-rank"

@@ -1,0 +1,70 @@
+"""Lipschitz constants of gradients: estimated by autodiff, then watched along the run."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._numerics.curvature import extreme_eigenvalues, hessian_times
+from jadmm._numerics.vectors import dot, epsilon, norm, probe_like, ratio, when
+
+Smooth = Callable[[Array], Array]
+# Runs `fn(function, point)` for each function to be estimated, and stacks the results.
+Survey = Callable[[Callable[[Smooth, Array], Any]], Any]
+
+_MARGIN = 1.1
+_MOST_STRIKES = 40
+
+
+class Estimate(NamedTuple):
+    lipschitz: Array
+    concavity: Array  # the most negative curvature seen, as a positive number
+    calibration: Array  # ‖Hv‖/L for a fixed v, when L was last estimated
+    strikes: Array  # steps refused in a row
+
+    @staticmethod
+    def blank(shape: tuple[int, ...], dtype: Any) -> "Estimate":
+        zero = jnp.zeros(shape, dtype)
+        return Estimate(zero + 1, zero, zero, jnp.zeros(shape, jnp.int32))
+
+    def watch(
+        self, x: Array, move: Array, gradient: Array, change: Array
+    ) -> tuple["Estimate", Array]:
+        """Raise L if one step of one function exceeded it; say whether to take the step back."""
+        x, move, gradient, change = lax.stop_gradient((x, move, gradient, change))
+        noise = epsilon(x) ** 0.5 * (norm(gradient) + self.lipschitz * norm(x))
+        slope = ratio(norm(change) - noise, norm(move))
+        finite = jnp.isfinite(slope)
+        raised = jnp.minimum(jnp.where(finite, _MARGIN * slope, jnp.inf), 10 * self.lipschitz)
+        lipschitz = jnp.where(slope <= self.lipschitz, self.lipschitz, raised)
+        dip = -ratio(dot(change, move) + noise * norm(move), dot(move, move))
+        concavity = jnp.where(dip > self.concavity, _MARGIN * dip, self.concavity)
+        refused = ~(slope <= 2 * self.lipschitz) & (self.strikes < _MOST_STRIKES)
+        strikes = jnp.where(refused, self.strikes + 1, 0)
+        return Estimate(lipschitz, jnp.minimum(concavity, lipschitz), self.calibration, strikes), refused
+
+
+def review(estimate: Estimate, survey: Survey, forced: Array, unrolled: bool) -> Estimate:
+    """Estimate afresh if forced, or if the curvature has fallen far below the constant."""
+
+    def response(fn: Smooth, x: Array) -> Array:
+        return lax.stop_gradient(norm(hessian_times(fn, x)(probe_like(x))))
+
+    def local(fn: Smooth, x: Array) -> tuple[Array, Array, Array]:
+        lowest, highest = extreme_eigenvalues(hessian_times(fn, x), x)
+        slope = norm(jax.grad(fn)(x)) / jnp.maximum(norm(x), 1)
+        return lax.stop_gradient((-lowest, jnp.maximum(highest, -lowest), slope))
+
+    def renew(_: Estimate) -> Estimate:
+        concavity, largest, slope = survey(local)
+        # A function with no curvature here borrows a small L; the watch raises it if need be.
+        largest = jnp.where(jnp.isfinite(largest), largest, 0)
+        borrowed = jnp.where(largest.max() > 0, 1e-3 * largest.mean(), 0.1 * slope.mean())
+        lipschitz = jnp.where(largest > 0, _MARGIN * largest, jnp.where(borrowed > 0, borrowed, 1))
+        return Estimate(lipschitz, _MARGIN * concavity, now / lipschitz, 0 * estimate.strikes)
+
+    now = survey(response)
+    fallen = 4 * now.sum() < jnp.sum(estimate.calibration * estimate.lipschitz)
+    return when(forced | fallen, renew, estimate, unrolled)

@@ -1,0 +1,132 @@
+"""The protocols that the driver runs: a problem, its flat form, and an iteration on it."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from jax import Array
+from jax.sharding import Mesh
+
+from jadmm._core.certificate import Certificate
+from jadmm._core.stationarity import Measure, Target
+from jadmm._numerics.blocks import Execution
+from jadmm._numerics.node import PyTree
+
+
+@runtime_checkable
+class Timetable(Protocol):
+    """What the driver needs of a schedule; `jadmm.schedules.Schedule` documents it."""
+
+    random: bool
+
+    def init(self, num_blocks: int) -> PyTree: ...
+
+    def draw(self, state: PyTree, key: Any, iteration: Array, num_blocks: int) -> tuple: ...
+
+    def longest_wait(self, num_blocks: int) -> Any: ...
+
+
+class Turn(NamedTuple):
+    """Who works in one iteration. A round ends once x₀ and every block have had a turn."""
+
+    center: Array
+    blocks: Array
+    fresh: Array  # the blocks whose first turn of the round this is
+    opens: Array
+    closes: Array
+
+
+class Report(NamedTuple):
+    """An iterate's candidate answer, and the method's own view of it."""
+
+    x: Array
+    multiplier: Array | None  # of linear constraints that x itself must meet
+    step: Array  # about 1 / the largest curvature
+    settled: Array  # the other variables agree with x
+    size: Array  # of the iterates, for the driver to notice divergence
+    failure: Array
+    residual: Array  # the method's running estimate, for display; NaN if it keeps none
+    rho: Array
+    lipschitz: Array
+
+
+class Record(NamedTuple):
+    """One row of the history."""
+
+    objective: Array
+    lagrangian: Array
+    primal_residual: Array
+    stationarity: Array
+
+
+class Space(Protocol):
+    """A pytree that translates between the user's variables and flat arrays."""
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def pack(self, point: PyTree) -> Array: ...
+
+    def frozen(self, x: Array) -> PyTree: ...
+
+    def show(self, name: str, iterate: Any) -> PyTree:
+        """The iterate's "x0", "xs" or "y", shaped for the user."""
+
+
+class Form(Protocol):
+    """A problem as functions of a flat x."""
+
+    count: int
+    work: int  # array entries that one evaluation of every block reads and writes
+
+    def objective(self, x: Array) -> Array: ...
+
+    def admit(self, x: Array) -> Array: ...
+
+    def measure(self, report: Report, target: Target) -> Measure:
+        """Evaluate the candidate afresh, trusting nothing that the iteration has cached."""
+
+    def optimality(self, x: Array, multiplier: Any, step: Array) -> tuple[Array, Array | None]:
+        """Residuals, shaped like x and the multiplier, that vanish at a stationary point."""
+
+    def faults(self, x: Array) -> Array:
+        """Which blocks are not finite at x."""
+
+
+class Method(Protocol):
+    """One solver on one form. An iterate is a pytree with flat `x`, `x0`, `xs` and `y`."""
+
+    chunk: int
+
+    def start(self, x: Array) -> Any: ...
+
+    def resume(self, iterate: Any) -> Any:
+        """Renew what is cached, since the data or the settings may have changed."""
+
+    def needs_refresh(self, iterate: Any, iteration: Array) -> Array: ...
+
+    def refresh(self, iterate: Any, iteration: Array) -> Any:
+        """Curvature estimates and factorisations: everything too dear for each iteration."""
+
+    def advance(self, iterate: Any, turn: Turn | None) -> Any:
+        """One iteration; None means that everything is active."""
+
+    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array: ...
+
+    def report(self, iterate: Any, target: Target) -> Report: ...
+
+    def record(self, iterate: Any) -> Record: ...
+
+    def certificate(self, iterate: Any) -> Certificate: ...
+
+
+class Problem(Protocol):
+    def _point(self, start: PyTree) -> PyTree: ...
+
+    def _space(self, point: PyTree) -> Space: ...
+
+    def _form(self, space: Any, execution: Execution) -> Form: ...
+
+    def _method(self, form: Any, solver: Any) -> Method: ...
+
+    def _placed(self, mesh: Mesh) -> "Problem": ...
+
+    def _block_name(self, index: int) -> str: ...

@@ -1,0 +1,1 @@
+"""The one loop, and everything around it that is the same for every problem."""

@@ -1,0 +1,217 @@
+"""`solve`, `init` and `step`."""
+
+import functools
+import time
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jadmm._core.method import Problem, Report
+from jadmm._core.settings import Solver
+from jadmm._core.solution import Solution
+from jadmm._core.state import State
+from jadmm._core.stationarity import PRECISION
+from jadmm._core.status import RUNNING, Status
+from jadmm._driver import derivatives, stepping
+from jadmm._driver.job import Job, as_key, prepare
+from jadmm._driver.loop import Run, conclude, run_until
+from jadmm._driver.progress import Bar, readings
+from jadmm._numerics import inputs
+from jadmm._numerics.node import PyTree, is_traced
+
+_MOST_ITERATIONS = np.iinfo(np.int32).max
+# Outside jit a solve returns to Python about this often, so that Ctrl-C is heard.
+_SEGMENT_SECONDS = 0.25
+_FIRST_SEGMENT_WORK = 10**8
+
+
+def solve(
+    problem: Problem,
+    start: PyTree | State,
+    solver: Solver | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_iters: int = 10_000,
+    key: Array | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+    precision: str | None = "highest",
+) -> Solution:
+    """Find a stationary point, and verify it.
+
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`. Outside them, a solve that did not
+    converge gives a `RuntimeWarning` with the cause and the remedy.
+
+    Args:
+        problem: a `Consensus`, `Sharing` or `Constrained`.
+        start: a point, whose dtype the run takes, or a `State` to resume.
+        solver: `Accelerated()` if None.
+        tol: the relative residual to reach: by default 1e-8 in float64 and 1e-5 in float32.
+            With 0, exactly `max_iters` iterations run.
+        max_iters: the most iterations of this call.
+        key: needed by a random schedule, unless the state carries one.
+        history: True records every iteration, and n every n-th.
+        progress: show a progress bar.
+        mesh: devices to spread the blocks over. Data that is already sharded needs none.
+        precision: of matrix products, those in your functions too: "highest", "high" or
+            "default". None leaves JAX's setting in force.
+
+    >>> import jax.numpy as jnp, jadmm
+    >>> problem = jadmm.Consensus(lambda x, a: (x - a) ** 2, jnp.array([1.0, 2.0, 6.0]))
+    >>> solution = jadmm.solve(problem, 0.0)
+    >>> solution.converged, round(float(solution.x), 4)
+    (True, 3.0)
+    """
+    job, start, dtype = prepare(problem, start, solver, mesh, precision)
+    job = job.executed(fixed_problem=True)
+    tol = PRECISION[dtype].tol if tol is None else inputs.nonnegative(tol, "tol")
+    if np.ndim(tol):
+        raise ValueError(f"tol must be a scalar, got shape {np.shape(tol)}")
+    every = inputs.whole_number(int(history) if history in (True, False) else history, "history", 0)
+    if every or not is_traced(max_iters):
+        max_iters = min(inputs.whole_number(max_iters, "max_iters", 0), _MOST_ITERATIONS)
+    limits = (_cast(tol, dtype), _cast(max_iters, np.int32), np.int32(every))
+    rows = max_iters // every if every else None
+    run, segment = _begin(job, start, as_key(key, job, start), limits, rows)
+    if is_traced((job, run)):
+        return _traced_solve(job, run, bool(progress))
+    solution = _in_segments(job, run, int(segment), bool(progress))
+    if not (solution.converged or (tol == 0 and solution.status == Status.MAX_ITERS)):
+        warnings.warn(_complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
+    return solution
+
+
+def init(
+    problem: Problem,
+    start: PyTree,
+    solver: Solver | None = None,
+    *,
+    key: Array | None = None,
+    mesh: Mesh | None = None,
+    precision: str | None = "highest",
+) -> State:
+    """The state before the first iteration. The arguments are those of `solve`."""
+    job, start, _ = prepare(problem, start, solver, mesh, precision)
+    return _init(job, start, as_key(key, job, start))
+
+
+def step(
+    problem: Problem,
+    state: State,
+    solver: Solver | None = None,
+    *,
+    mesh: Mesh | None = None,
+    precision: str | None = "highest",
+) -> State:
+    """One iteration, for a loop of your own. Pass the solver that `init` was given.
+
+    >>> import jax.numpy as jnp, jadmm
+    >>> problem = jadmm.Consensus(lambda x, a: (x - a) ** 2, jnp.array([1.0, 5.0]))
+    >>> solver = jadmm.Exact(rho=4.0, lipschitz=2.0)
+    >>> state = jadmm.step(problem, jadmm.init(problem, 0.0, solver), solver)
+    >>> float(state.x0)
+    1.5
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init, step or solve, got {type(state).__name__}")
+    return _step(*prepare(problem, state, solver, mesh, precision)[:2])
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+@jax.jit
+def _init(job: Job, start: PyTree | State, key: Array | None) -> State:
+    make = stepping.resumed_state if isinstance(start, State) else stepping.new_state
+    return make(job, start, key)
+
+
+@jax.jit
+def _step(job: Job, state: State) -> State:
+    def one(job: Job, state: State) -> State:
+        with job.opened(state._space) as engine:
+            stepping.require_fit(engine, state)
+            return stepping.advanced(engine, stepping.refreshed(engine, state))
+
+    return derivatives.by_unrolling(one, job, state)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _begin(
+    job: Job, start: PyTree | State, key: Array | None, limits: tuple, rows: int | None
+) -> tuple[Run, Array]:
+    state = _init(job, start, key)
+    with job.opened(state._space) as engine:
+        segment = min(1000, _FIRST_SEGMENT_WORK // engine.form.work)
+    return Run.new(state, *limits, rows), jnp.int32(segment)
+
+
+@jax.jit
+def _segment(job: Job, run: Run, pause: Array) -> tuple[Run, Solution, tuple]:
+    with job.opened(run.state._space) as engine:
+        run = run_until(engine, run, pause)
+        solution, report = conclude(engine, run)
+    # The state is returned once, inside the run: a second copy would double its memory.
+    return run, solution._replace(state=None), readings(run, report.residual)
+
+
+def _in_segments(job: Job, run: Run, length: int, progress: bool) -> Solution:
+    bar = Bar()
+    try:
+        while True:
+            began, pause = time.perf_counter(), int(run.state.iteration) + length
+            run, solution, shown = _segment(job, run, np.int32(min(pause, _MOST_ITERATIONS)))
+            finished = int(run.verdict.status) != RUNNING
+            if progress:
+                bar.update(*shown)
+            if finished:
+                return solution._replace(state=run.state)
+            if jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
+                speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
+                length = int((length + 8) * min(max(speedup, 0.5), 10))
+    finally:
+        bar.close()
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
+    def whole(job: Job, run: Run) -> tuple[Solution, Report]:
+        with job.opened(run.state._space) as engine:
+            bar = Bar()
+
+            def observe(run: Run) -> None:
+                report = engine.method.report(run.state._iterate, run.target)
+                bar.update_from_trace(*readings(run, report.residual))
+
+            return conclude(engine, run_until(engine, run, run.last, observe if progress else None))
+
+    return derivatives.implicitly(whole, job, run)
+
+
+@jax.jit
+def _faults(job: Job, state: State) -> Array:
+    with job.opened(state._space) as engine:
+        return engine.form.faults(engine.form.admit(state._iterate.x))
+
+
+def _complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str:
+    status = Status(int(solution.status))
+    text = (
+        f"jadmm did not converge: {status.name} after {int(solution.iterations)} iterations, "
+        f"at a residual of {float(solution.residual):.2e}. {status.message}"
+    )
+    if status == Status.NON_FINITE and jax.process_count() == 1:
+        faulty = np.flatnonzero(_faults(job, begun.state))
+        if faulty.size:
+            names = ", ".join(problem._block_name(int(index)) for index in faulty[:5])
+            more = f" and {faulty.size - 5} more" if faulty.size > 5 else ""
+            text += f" Not finite at the start: {names}{more}."
+    return text

@@ -1,0 +1,111 @@
+"""The one loop: a scan over a chunk of iterations, inside a while loop that stops between them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._core.method import Record, Report
+from jadmm._core.solution import History, Solution
+from jadmm._core.state import State
+from jadmm._core.stationarity import Target
+from jadmm._core.status import RUNNING
+from jadmm._driver.job import Engine
+from jadmm._driver.stepping import advanced, refreshed
+from jadmm._driver.verdict import Verdict, verify
+from jadmm._numerics.vectors import when
+
+
+class Run(NamedTuple):
+    state: State
+    verdict: Verdict
+    tol: Array
+    first: Array  # the iteration at which this call began
+    last: Array
+    every: Array
+    records: Record | None
+
+    @staticmethod
+    def new(state: State, tol: Array, max_iters: Array, every: Array, rows: int | None) -> "Run":
+        first = state.iteration
+        last = first + jnp.minimum(max_iters, jnp.iinfo(jnp.int32).max - first)
+        empty = jnp.full(rows or 0, jnp.nan, tol.dtype)
+        records = None if rows is None else Record(empty, empty, empty, empty)
+        return Run(state, Verdict.new(tol.dtype), tol, first, last, every, records)
+
+    @property
+    def target(self) -> Target:
+        return Target(self.tol, self.state._origin)
+
+
+def run_until(
+    engine: Engine, run: Run, pause: Array, observe: Callable[[Run], None] | None = None
+) -> Run:
+    """Iterate until there is a verdict, or the first chunk that ends at or past `pause`."""
+
+    def iteration(run: Run) -> Run:
+        return _recorded(engine, run._replace(state=advanced(engine, run.state)))
+
+    def slot(run: Run, _: None) -> tuple[Run, None]:
+        # The rest of a chunk idles once something is due, so that dear work stays out of it.
+        stale = engine.method.needs_refresh(run.state._iterate, run.state.iteration)
+        return when(~stale & ~_is_check_due(engine, run), iteration, run), None
+
+    def check(run: Run) -> Run:
+        verdict = verify(engine, run.state, run.verdict, run.target, run.last)
+        return run._replace(verdict=verdict)
+
+    def chunk(run: Run) -> Run:
+        run = run._replace(state=refreshed(engine, run.state))
+        run, _ = lax.scan(slot, run, length=engine.method.chunk)
+        run = when(_is_check_due(engine, run), check, run)
+        if observe is not None:
+            observe(run)
+        return run
+
+    return lax.while_loop(
+        lambda run: (run.verdict.status == RUNNING) & (run.state.iteration <= pause), chunk, run
+    )
+
+
+def _is_check_due(engine: Engine, run: Run) -> Array:
+    state = run.state
+    wanted = engine.method.wants_check(state._iterate, state.iteration, run.target)
+    # In the middle of a round nothing may have changed since the last check.
+    if state._clock is not None:
+        wanted &= (state._clock.rounds != run.verdict.rounds) | (state.iteration % 40 == 0)
+    return (state.iteration >= run.last) | (wanted & (state.iteration != run.verdict.iteration))
+
+
+def _recorded(engine: Engine, run: Run) -> Run:
+    if run.records is None or len(run.records.objective) == 0:
+        return run
+    done = run.state.iteration - run.first
+
+    def write(records: Record) -> Record:
+        row = engine.method.record(run.state._iterate)
+        return jax.tree.map(lambda all_, one: all_.at[done // run.every - 1].set(one), records, row)
+
+    return run._replace(records=when(done % run.every == 0, write, run.records))
+
+
+def conclude(engine: Engine, run: Run) -> tuple[Solution, Report]:
+    state, history = run.state, None
+    report = engine.method.report(state._iterate, run.target)
+    if run.records is not None:
+        rows = lax.iota(jnp.int32, len(run.records.objective))
+        history = History(run.records, run.first + (rows + 1) * run.every)
+    return Solution(
+        _x=state._space.frozen(report.x),
+        _status=run.verdict.status,
+        objective=run.verdict.objective,
+        residual=run.verdict.residual,
+        iterations=state.iteration - run.first,
+        rho=report.rho,
+        lipschitz=report.lipschitz,
+        certificate=engine.method.certificate(state._iterate),
+        history=history,
+        state=state,
+    ), report

@@ -1,0 +1,95 @@
+"""Starting a state, and moving it by one iteration."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._core.method import Turn
+from jadmm._core.state import Clock, State
+from jadmm._driver.job import Engine, Job
+from jadmm._numerics.node import PyTree
+from jadmm._numerics.vectors import choose, norm, when
+
+
+def new_state(job: Job, point: PyTree, key: Array | None) -> State:
+    space = job.problem._space(point)
+    with job.opened(space) as engine:
+        x = space.pack(point)
+        return State(space, engine.method.start(x), _new_clock(engine, key), norm(x), jnp.int32(0))
+
+
+def resumed_state(job: Job, state: State, key: Array | None) -> State:
+    """Go on from a state. That of another solver or schedule serves as a warm start."""
+    with job.opened(state._space) as engine:
+        x = state._iterate.x
+        if key is None and state._clock is not None:
+            key = state._clock.key
+        iterate, clock = engine.method.start(x), _new_clock(engine, key)
+        if not _is_alike((iterate, clock), (state._iterate, state._clock)):
+            return State(state._space, iterate, clock, norm(x), jnp.int32(0))
+        return state._replace(_iterate=engine.method.resume(state._iterate))
+
+
+def require_fit(engine: Engine, state: State) -> None:
+    key = None if state._clock is None else state._clock.key
+    expected = jax.eval_shape(
+        lambda x: (engine.method.start(x), _new_clock(engine, key)), state._iterate.x
+    )
+    keyless = key is None and getattr(engine.schedule, "random", False)
+    if keyless or not _is_alike(expected, (state._iterate, state._clock)):
+        raise ValueError(
+            "state was made for another solver, schedule or problem shape: "
+            "pass step the solver that init was given"
+        )
+
+
+def _is_alike(first: PyTree, second: PyTree) -> bool:
+    def outline(tree: PyTree) -> Any:
+        leaves, treedef = jax.tree.flatten(tree)
+        return treedef, [jnp.shape(leaf) for leaf in leaves]
+
+    return outline(first) == outline(second)
+
+
+def _new_clock(engine: Engine, key: Array | None) -> Clock | None:
+    if engine.schedule is None:
+        return None
+    count, key = engine.form.count, key if engine.schedule.random else None
+    return Clock(engine.schedule.init(count), key, jnp.ones(count + 1, bool), jnp.int32(0))
+
+
+def refreshed(engine: Engine, state: State) -> State:
+    method, iteration = engine.method, state.iteration
+    due = method.needs_refresh(state._iterate, iteration)
+    iterate = when(due, lambda it: method.refresh(it, iteration), state._iterate, engine.unrolled)
+    return state._replace(_iterate=iterate)
+
+
+def advanced(engine: Engine, state: State) -> State:
+    iteration = state.iteration + 1
+    turn, clock = _next_turn(engine, state._clock, iteration)
+    iterate = engine.method.advance(state._iterate, turn)
+    return state._replace(_iterate=iterate, _clock=clock, iteration=iteration)
+
+
+def _next_turn(
+    engine: Engine, clock: Clock | None, iteration: Array
+) -> tuple[Turn | None, Clock | None]:
+    if clock is None or engine.schedule is None:
+        return None, None
+    key, draw_key = (None, None) if clock.key is None else jax.random.split(clock.key)
+    mask, carried = engine.schedule.draw(clock.state, draw_key, iteration, engine.form.count)
+    if jnp.shape(mask) != clock.waiting.shape:
+        raise ValueError(
+            f"schedule.draw must return a mask of shape {clock.waiting.shape}, with x0 first; "
+            f"got {jnp.shape(mask)}"
+        )
+    first = iteration == 1
+    mask = jnp.asarray(mask, bool) | first
+    waiting = clock.waiting & ~mask
+    closes = ~waiting.any()
+    turn = Turn(mask[0], mask[1:], (mask & clock.waiting)[1:], clock.waiting.all(), closes)
+    rounds = clock.rounds + closes.astype(jnp.int32)
+    return turn, Clock(choose(first, clock.state, carried), key, waiting | closes, rounds)

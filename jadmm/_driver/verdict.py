@@ -1,0 +1,62 @@
+"""Deciding whether a run is over, from a fresh evaluation at the point it would return."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._core.state import State
+from jadmm._core.stationarity import Target
+from jadmm._core.status import RUNNING, Status, first_of
+from jadmm._core.watchdog import Watchdog
+from jadmm._driver.job import Engine
+from jadmm._numerics.vectors import choose, epsilon
+
+_GROWTH_LIMIT = 1e6
+_PATIENCE = 30  # checks, each with a full round before it
+
+
+class Verdict(NamedTuple):
+    status: Array
+    objective: Array
+    residual: Array
+    iteration: Array
+    rounds: Array
+    early_size: Array  # of the iterates, at the first two checks
+    watchdog: Watchdog
+
+    @staticmethod
+    def new(dtype: Any) -> "Verdict":
+        unknown, never = jnp.full((), jnp.nan, dtype), jnp.int32(-1)
+        one = jnp.ones((), dtype)
+        return Verdict(jnp.int32(RUNNING), unknown, unknown, never, never, one, Watchdog.new(dtype))
+
+
+def verify(engine: Engine, state: State, before: Verdict, target: Target, last: Array) -> Verdict:
+    report = engine.method.report(state._iterate, target)
+    found = engine.form.measure(report, target)
+    rounds = state.iteration if state._clock is None else state._clock.rounds
+    watchdog = before.watchdog.observe(found.objective, found.noise, found.distance)
+    watchdog = choose(rounds != before.rounds, watchdog, before.watchdog)
+
+    early = (before.watchdog.seen < 2) & (target.tol > 0) | (before.iteration < 0)
+    early_size = jnp.where(early, jnp.fmax(before.early_size, report.size), before.early_size)
+    over = state.iteration >= last
+    stopping = over | (target.tol > 0)  # with tol = 0 only a breakdown ends the run early
+    grown = (report.size > _GROWTH_LIMIT * early_size) | (report.failure == Status.DIVERGED)
+    finite = jnp.isfinite(found.objective) & jnp.isfinite(found.distance)
+    broken = ~finite & (over | (before.iteration < 0)) | (report.failure == Status.NON_FINITE)
+    stalled = (report.failure == Status.STALLED) | watchdog.expired(_PATIENCE) & (target.tol > 0)
+    met = finite & (found.residual <= target.tol) & (target.tol > 0)
+    status = first_of(
+        (grown & (stopping | broken) | jnp.isinf(report.size), Status.DIVERGED),
+        (report.failure == Status.INNER_FAILED, Status.INNER_FAILED),
+        (broken, Status.NON_FINITE),
+        (met & (report.settled | over | stalled), Status.CONVERGED),
+        (stalled & (found.violation > epsilon(report.x) ** (1 / 3)), Status.INFEASIBLE),
+        (stalled, Status.STALLED),
+        (over, Status.MAX_ITERS),
+    )
+    return Verdict(
+        status, found.objective, found.residual, state.iteration, rounds, early_size, watchdog
+    )

@@ -1,0 +1,157 @@
+"""The one place that decides how a function of one block runs over all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jadmm._numerics.node import Function, Node, PyTree, is_traced
+
+T = TypeVar("T")
+
+AXIS = "blocks"
+# Array entries that one vmap may write before the blocks are taken in chunks.
+WORKSPACE = 2**25
+# Below this many entries a batch costs less than the loop trip that would skip it.
+_SMALLEST_BATCH = 2**13
+_MOST_BATCHES = 32
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a run is carried out; none of it changes the mathematics."""
+
+    mesh: Mesh | None = None
+    precision: str | None = "highest"
+    unrolled: bool = False  # use only loops that reverse-mode autodiff can pass through
+    fixed_problem: bool = False  # the problem cannot change between iterations
+
+
+class Stack(Node):
+    """The data of `count` blocks of one shape. Rows past `count` only fill up a mesh."""
+
+    _static = ("count",)
+
+    def __init__(self, data: PyTree, count: int, members: np.ndarray | None = None) -> None:
+        self.data, self.count = data, count
+        self.members = members  # which of the problem's blocks these are; None for all
+
+    def example(self) -> PyTree:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.data)
+
+    def share(self, per_block: T) -> T:
+        """This stack's rows of arrays that cover every block."""
+        return per_block if self.members is None else _rows(per_block, self.members)
+
+    def place(self, mesh: Mesh) -> "Stack":
+        sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+
+        def put(leaf: Array) -> Array:
+            leaf = _fill(leaf, _filled(self.count, mesh))
+            move = lax.with_sharding_constraint if is_traced(leaf) else jax.device_put
+            return move(leaf, sharding)
+
+        return self._replace(data=jax.tree.map(put, self.data))
+
+
+@dataclass(frozen=True)
+class Mapper:
+    """Runs functions over one stack. `read` and `written` are one block's cost, in entries."""
+
+    stack: Stack
+    execution: Execution
+    read: int
+    written: int
+
+    def map(self, fn: Function, *inputs: PyTree) -> PyTree:
+        """`fn(data[k], *inputs[k])` for every block, stacked."""
+        return self._on_devices(lambda *local: self._every(fn, local), inputs)
+
+    def update(self, fn: Function, state: T, active: Array | None, *inputs: PyTree) -> T:
+        """`state` with each active block's row replaced by `fn(data[k], state[k], *inputs[k])`."""
+        if active is None:
+            return self.map(fn, state, *inputs)
+        active = _fill(active, _filled(len(active), self.execution.mesh), "constant")
+
+        def local(data: PyTree, active: Array, state: T, *inputs: PyTree) -> T:
+            return self._some(fn, data, active, state, inputs)
+
+        return self._on_devices(local, (active, state, *inputs))
+
+    def _on_devices(self, local: Function, inputs: Sequence[PyTree]) -> PyTree:
+        mesh, count = self.execution.mesh, self.stack.count
+        if mesh is None:
+            return local(self.stack.data, *inputs)
+        inputs = jax.tree.map(lambda a: _fill(a, _filled(count, mesh), "constant"), inputs)
+        spec = PartitionSpec(AXIS)
+        spread = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.tree.map(lambda a: a[:count], spread(self.stack.data, *inputs))
+
+    @property
+    def _widest(self) -> int:
+        return max(1, WORKSPACE // max(1, self.written))
+
+    def _every(self, fn: Function, operands: Sequence[PyTree]) -> PyTree:
+        count = len(jax.tree.leaves(operands)[0])
+        if count <= self._widest:
+            return jax.vmap(fn)(*operands)
+        chunks = -(-count // self._widest)
+        width = -(-count // chunks)
+
+        @jax.checkpoint
+        def run(first: Array) -> PyTree:
+            chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), operands)
+            return jax.vmap(fn)(*chunk)
+
+        def join(a: Array) -> Array:
+            # The last chunk ends at the last block, so it repeats a few of the one before.
+            whole = a[:-1].reshape((chunks - 1) * width, *a.shape[2:])
+            return jnp.concatenate([whole, a[-1, chunks * width - count :]])
+
+        firsts = np.minimum(np.arange(chunks, dtype=np.int32) * width, count - width)
+        return jax.tree.map(join, lax.map(run, firsts))
+
+    def _some(self, fn: Function, data: PyTree, active: Array, state: T, inputs: tuple) -> T:
+        count = len(active)
+        width = max(-(-count // _MOST_BATCHES), _SMALLEST_BATCH // (self.read + self.written))
+        width = min(width, self._widest)
+        if width >= count or self.execution.unrolled:
+            new = self._every(fn, (data, state, *inputs))
+            return jax.tree.map(lambda a, b: jnp.where(active, a.T, b.T).T, new, state)
+        # Past the active blocks the queue points out of range: read clipped, never written.
+        (queue,) = jnp.nonzero(active, size=count + width, fill_value=count)
+
+        def batch(number: Array, state: T) -> T:
+            rows = lax.dynamic_slice_in_dim(queue, number * width, width)
+            new = jax.vmap(fn)(*_rows((data, state, *inputs), rows))
+            return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), state, new)
+
+        return lax.fori_loop(0, -(-jnp.count_nonzero(active) // width), batch, state)
+
+
+def merge(stacks: Sequence[Stack], results: Sequence[T]) -> T:
+    """One row per block, in the problem's order, from one result per stack."""
+    if stacks[0].members is None:
+        return results[0]
+    order = jnp.argsort(jnp.concatenate([jnp.asarray(stack.members) for stack in stacks]))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
+
+
+def _rows(tree: T, rows: Array | np.ndarray) -> T:
+    return jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), tree)
+
+
+def _filled(count: int, mesh: Mesh | None) -> int:
+    return count if mesh is None else -(-count // mesh.size) * mesh.size
+
+
+def _fill(array: Array, count: int, mode: str = "edge") -> Array:
+    missing = count - len(array)
+    if missing <= 0:
+        return array
+    return jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1), mode=mode)

@@ -1,0 +1,64 @@
+"""A regulariser seen as a function of one real vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._numerics.inputs import real_scalar
+from jadmm._numerics.layout import Layout
+from jadmm._numerics.node import describe
+
+
+@dataclass(frozen=True)
+class Penalty:
+    value: Callable[[Array], Array]
+    prox: Callable[[Array, Array], Array]
+    convex: bool = True
+    separable: bool = True  # `prox` takes one step per entry
+    absent: bool = False
+
+    def admit(self, x: Array) -> Array:
+        """x itself if it is in the constraint set, or else the nearest point that is."""
+        if self.absent:
+            return x
+        nearest = self.prox(x, jnp.asarray(jnp.finfo(x.dtype).eps ** 2, x.dtype))
+        return jnp.where(jnp.isfinite(self.value(x)), x, nearest)
+
+
+NO_PENALTY = Penalty(lambda x: jnp.zeros((), x.dtype), lambda v, _: v, absent=True)
+
+
+def is_operator(candidate: Any) -> bool:
+    methods = (getattr(candidate, name, None) for name in ("value", "prox"))
+    return all(map(callable, methods)) and not isinstance(candidate, type)
+
+
+def operator_or_none(candidate: Any, name: str = "regularizer") -> Any:
+    if candidate is not None and not is_operator(candidate):
+        raise TypeError(
+            f"{name} must have value(x) and prox(v, step), like jadmm.prox.L1(0.1); "
+            f"got {describe(candidate)}"
+        )
+    return candidate
+
+
+def on_vector(operator: Any, layout: Layout) -> Penalty:
+    if operator_or_none(operator) is None:
+        return NO_PENALTY
+
+    def value(x: Array) -> Array:
+        return real_scalar(operator.value(layout.variables(x)), "regularizer.value", x.dtype)
+
+    def prox(v: Array, step: Array) -> Array:
+        steps = layout.variables(step) if jnp.ndim(step) else step
+        result = operator.prox(layout.variables(v), steps)
+        try:
+            return layout.pack(result)
+        except ValueError as error:
+            raise ValueError(f"regularizer.prox must keep the shape of x: {error}") from None
+
+    separable = getattr(operator, "_separable", False) and layout.is_real
+    return Penalty(value, prox, bool(getattr(operator, "convex", False)), separable)

@@ -1,0 +1,217 @@
+"""The protocol, and the three ways in which operators read a pytree."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jadmm._numerics.inputs import as_arrays
+from jadmm._numerics.node import Node, PyTree
+from jadmm._numerics.vectors import root
+
+
+class Prox(Node):
+    """The base of all operators: subclass it and write `value` and `prox`.
+
+    Its attributes are traced. Set `convex = True` on the class if the function is convex.
+    `a + b` is the operator of the sum, and `2.0 * a` that of a multiple.
+
+    >>> class Pull(Prox):
+    ...     convex = True
+    ...     def __init__(self, force):
+    ...         self.force = force
+    ...     def value(self, x):
+    ...         return self.force * jnp.sum(x)
+    ...     def prox(self, v, step):
+    ...         return v - step * self.force
+    >>> (2.0 * Pull(1.0)).prox(jnp.ones(2), 0.25).tolist()
+    [0.5, 0.5]
+    """
+
+    convex = False
+    _separable = False  # a sum over entries, whose `prox` takes one step per entry
+    _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
+    _indicator = False
+    __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`
+
+    def value(self, x: PyTree) -> Array:
+        """h(x). For a set it is 0 inside and inf outside."""
+        raise NotImplementedError(f"{type(self).__name__} must define value")
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        """argmin h(x) + ‖x − v‖²/(2·step), shaped like v."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox")
+
+    def __add__(self, other: Any) -> "Prox":
+        from jadmm.prox._sums import Sum  # it subclasses this class
+
+        return Sum(self, other)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: ArrayLike) -> "Prox":
+        from jadmm.prox._combinators import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+
+def floats(x: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
+
+    return jax.tree.map(convert, as_arrays(x, "x"))
+
+
+def like(value: Any, x: Array) -> Array:
+    """A parameter in the precision of x: real, unless it is complex itself."""
+    return jnp.asarray(value, x.dtype if jnp.iscomplexobj(value) else x.real.dtype)
+
+
+def spread(parameter: PyTree, x: PyTree, name: str) -> list[Array]:
+    """A scalar, an array or a pytree prefix, as one array per leaf of x."""
+    if isinstance(x, list) and getattr(parameter, "shape", None) == (len(x),):
+        parameter = list(parameter)
+    try:
+        full = jax.tree.map(lambda p, part: jax.tree.map(lambda _: p, part), parameter, x)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a pytree prefix of x: {error}") from None
+    values = []
+    for value, leaf in zip(jax.tree.leaves(full), jax.tree.leaves(x), strict=True):
+        sizes = zip(np.shape(value)[::-1], leaf.shape[::-1], strict=False)
+        if np.ndim(value) > leaf.ndim or any(ours not in (1, its) for ours, its in sizes):
+            raise ValueError(f"{name} has shape {np.shape(value)}, but x has shape {leaf.shape}")
+        values.append(like(value, leaf))
+    return values
+
+
+def indicator(inside: Array, x: Array) -> Array:
+    return jnp.where(inside, 0, jnp.full((), jnp.inf, x.real.dtype))
+
+
+def slack(x: Array) -> float:
+    """The relative violation that a set forgives, since projections are rounded."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.75
+
+
+def real_only(operator: Prox, x: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"{type(operator).__name__} needs real variables, got {x.dtype}")
+    return x
+
+
+class Entrywise(Prox):
+    """A sum over entries. `_value` and `_prox` get one leaf and its share of `_parameters`."""
+
+    _separable = True
+    _parameters: ClassVar[tuple[str, ...]] = ("weight",)
+    _value: Callable[..., Array]
+    _prox: Callable[..., Array]
+
+    def _shares(self, x: PyTree) -> list[list[Array]]:
+        return [spread(getattr(self, name), x, name) for name in self._parameters]
+
+    def value(self, x: PyTree) -> Array:
+        x = floats(x)
+        parts = map(self._value, jax.tree.leaves(x), *self._shares(x))
+        return jnp.asarray(sum(jnp.sum(part) for part in parts))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        v = floats(v)
+        leaves, treedef = jax.tree.flatten(v)
+        return treedef.unflatten(map(self._prox, leaves, spread(step, v, "step"), *self._shares(v)))
+
+
+class Radial(Entrywise):
+    """Entrywise in the magnitudes: `_cost` and `_shrink` see those, and signs or phases stay."""
+
+    _cost: Callable[..., Array]
+    _shrink: Callable[..., Array]
+
+    def _value(self, x: Array, *parameters: Array) -> Array:
+        return self._cost(jnp.abs(x), *parameters)
+
+    def _prox(self, v: Array, step: Array, *parameters: Array) -> Array:
+        return on_magnitudes(lambda size: self._shrink(size, step, *parameters), v)
+
+
+def on_magnitudes(fn: Callable[[Array], Array], v: Array) -> Array:
+    if not jnp.iscomplexobj(v):
+        result = fn(jnp.where(v < 0, -v, v))
+        return jnp.where((v < 0) & (result != 0), -result, result)
+    size = jnp.abs(v)
+    phase = jnp.where(size > 0, v / jnp.where(size > 0, size, 1).astype(v.dtype), 1)
+    return phase * fn(size).astype(v.dtype)
+
+
+class Joint(Prox):
+    """A function of all entries together. `_value` and `_prox` get them as one vector.
+
+    `_parameters` name the attributes that have one value per entry; others must be scalars.
+    """
+
+    _parameters: ClassVar[tuple[str, ...]] = ()
+    _value: Callable[..., Array]
+    _prox: Callable[..., Array]
+
+    def _shares(self, x: PyTree) -> list[Array]:
+        def per_entry(name: str) -> Array:
+            pairs = zip(spread(getattr(self, name), x, name), jax.tree.leaves(x), strict=True)
+            return jnp.concatenate([jnp.broadcast_to(p, a.shape).ravel() for p, a in pairs])
+
+        return [per_entry(name) for name in self._parameters]
+
+    def value(self, x: PyTree) -> Array:
+        x = floats(x)
+        return self._value(ravel_pytree(x)[0], *self._shares(x))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        v = floats(v)
+        vector, unravel = ravel_pytree(v)
+        return unravel(self._prox(vector, like(step, vector), *self._shares(v)))
+
+
+def scalar(operator: Prox, name: str, x: Array) -> Array:
+    value = getattr(operator, name)
+    if not jax.tree_util.all_leaves([value]) or np.ndim(value):
+        raise ValueError(f"{name} of {type(operator).__name__} must be a scalar, got {value!r}")
+    return like(value, x)
+
+
+def length(x: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, with derivative 0 at the origin."""
+    return root(jnp.sum((x * x.conj()).real, axis=axis))
+
+
+def times(x: Array, factor: Array) -> Array:
+    return x * factor.astype(x.dtype)
+
+
+class Leafwise(Prox):
+    """The same function of each leaf, which must have `_ndim` axes."""
+
+    _ndim: ClassVar[int] = 2
+    _value: Callable[..., Array]
+    _prox: Callable[..., Array]
+
+    def _leaves(self, x: PyTree) -> PyTree:
+        x = floats(x)
+        if any(leaf.ndim != self._ndim for leaf in jax.tree.leaves(x)):
+            raise ValueError(
+                f"{type(self).__name__} needs {self._ndim}-dimensional leaves, but x has shapes "
+                f"{jax.tree.map(jnp.shape, x)}; PerLeaf applies it to some of them only"
+            )
+        return x
+
+    def value(self, x: PyTree) -> Array:
+        return jnp.asarray(sum(map(self._value, jax.tree.leaves(self._leaves(x)))))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return jax.tree.map(lambda leaf: self._prox(leaf, like(step, leaf)), self._leaves(v))

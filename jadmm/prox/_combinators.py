@@ -1,0 +1,146 @@
+"""Operators made from other operators, or from the user's functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jadmm._numerics.inputs import checked, function, nonnegative
+from jadmm._numerics.node import Function, PyTree, describe
+from jadmm._numerics.penalty import is_operator, operator_or_none
+from jadmm.prox._base import Prox, floats, spread
+
+
+def require_operator(candidate: Any, name: str) -> Any:
+    if operator_or_none(candidate, name) is None:
+        raise TypeError(f"{name} must be an operator, got None")
+    return candidate
+
+
+class Composed(Prox):
+    """An operator that has each property exactly if all of its parts have it."""
+
+    def _parts(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _inherits(self, name: str) -> bool:
+        return all(getattr(part, name, False) for part in self._parts())
+
+    convex: Any = property(lambda self: self._inherits("convex"))
+    _separable: Any = property(lambda self: self._inherits("_separable"))
+    _homogeneous: Any = property(lambda self: self._inherits("_homogeneous"))
+    _indicator: Any = property(lambda self: self._inherits("_indicator"))
+
+
+class Scaled(Composed):
+    """factor·h(x), for a scalar factor ≥ 0; also written `factor * operator`. Sets stay."""
+
+    def __init__(self, operator: Prox, factor: ArrayLike) -> None:
+        self.operator = require_operator(operator, "operator")
+        self.factor = nonnegative(factor, "factor")
+        if np.ndim(self.factor):
+            raise ValueError(f"factor must be a scalar, got shape {np.shape(self.factor)}")
+
+    def _parts(self) -> list[Any]:
+        return [self.operator]
+
+    def value(self, x: PyTree) -> Array:
+        value = jnp.asarray(self.operator.value(x))
+        outside = jnp.isinf(value)
+        scaled = jnp.asarray(self.factor, value.dtype) * jnp.where(outside, 0, value)
+        return jnp.where(outside, value, scaled)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return self.operator.prox(v, jax.tree.map(lambda s: s * self.factor, step))
+
+
+class Shifted(Composed):
+    """h(x − center), where the center is a scalar, an array or a pytree prefix of x."""
+
+    _homogeneous = False
+
+    def __init__(self, operator: Prox, center: PyTree) -> None:
+        self.operator = require_operator(operator, "operator")
+        self.center = checked(center, "center", np.isfinite, "finite")
+
+    def _parts(self) -> list[Any]:
+        return [self.operator]
+
+    def _moved(self, x: PyTree, sign: int) -> PyTree:
+        leaves, treedef = jax.tree.flatten(x)
+        centers = spread(self.center, x, "center")
+        return treedef.unflatten(a + sign * c.astype(a.dtype) for a, c in zip(leaves, centers, strict=True))
+
+    def value(self, x: PyTree) -> Array:
+        x = floats(x)
+        offset = self._moved(x, -1)
+        value = self.operator.value(offset)
+        # Adding the center and taking it off again can round a point out of a set.
+        eps = jnp.finfo(jax.tree.leaves(x)[0].dtype).eps
+        nearest = self.operator.prox(offset, eps**2)
+        triples = zip(*map(jax.tree.leaves, (nearest, offset, x)), strict=True)
+        close = [jnp.abs(a - b).max() <= 8 * eps * jnp.abs(c).max() for a, b, c in triples]
+        forgiven = jnp.isinf(value) & jnp.all(jnp.stack(close))
+        return jnp.where(forgiven, self.operator.value(nearest), value)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return self._moved(self.operator.prox(self._moved(floats(v), -1), step), 1)
+
+
+class PerLeaf(Composed):
+    """A different operator, or None, for each part of x: a pytree prefix of x.
+
+    >>> from jadmm.prox import L1
+    >>> operator = PerLeaf({"slopes": L1(1.0), "intercept": None})
+    >>> float(operator.value({"slopes": jnp.array([1.0, -2.0]), "intercept": 5.0}))
+    3.0
+    """
+
+    def __init__(self, operators: PyTree) -> None:
+        self.operators = operators
+        for part in self._parts():
+            require_operator(part, "every leaf of operators")
+
+    def _parts(self) -> list[Any]:
+        return jax.tree.leaves(self.operators, is_leaf=is_operator)
+
+    def _over_parts(self, fn: Function, *trees: PyTree) -> PyTree:
+        def is_part(node: Any) -> bool:
+            return node is None or is_operator(node)
+
+        try:
+            jax.tree.structure(self.operators, is_leaf=is_part).flatten_up_to(trees[0])
+        except ValueError as error:
+            raise ValueError(f"operators must be a pytree prefix of x: {error}") from None
+        return jax.tree.map(fn, self.operators, *trees, is_leaf=is_part)
+
+    def value(self, x: PyTree) -> Array:
+        values = self._over_parts(lambda op, part: None if op is None else op.value(part), x)
+        return jnp.asarray(sum(jax.tree.leaves(values), 0.0))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        if jax.tree_util.all_leaves([step]):
+            return self._over_parts(lambda op, part: op.prox(part, step) if op else part, v)
+        return self._over_parts(lambda op, part, s: op.prox(part, s) if op else part, v, step)
+
+
+class Custom(Prox):
+    """Your own h, from `value(x)` and `prox(v, step)`. Declare it `convex` only if it is."""
+
+    _static = ("_value", "_prox", "convex")
+
+    def __init__(self, value: Function, prox: Function, convex: bool = False) -> None:
+        self._value, self._prox = function(value, "value"), function(prox, "prox")
+        self.convex = bool(convex)
+
+    def value(self, x: PyTree) -> Array:
+        return self._value(x)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return self._prox(v, step)
+
+    def __repr__(self) -> str:
+        return f"Custom({describe(self._value)}, {describe(self._prox)}, convex={self.convex})"

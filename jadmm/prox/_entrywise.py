@@ -1,0 +1,147 @@
+"""Convex operators that treat each entry by itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm._numerics.inputs import checked, nonnegative, positive
+from jadmm._numerics.node import PyTree, is_traced
+from jadmm.prox._base import Entrywise, Radial, indicator, real_only, slack
+
+
+def soft_threshold(size: Array, threshold: Array) -> Array:
+    return jnp.where(size >= threshold, size - threshold, 0)
+
+
+class L1(Radial):
+    """Σ weight·|xᵢ|.
+
+    >>> L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0).tolist()
+    [2.0, 0.0]
+    """
+
+    convex = _homogeneous = True
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = nonnegative(weight, "weight")
+
+    def _cost(self, size: Array, weight: Array) -> Array:
+        return weight * size
+
+    def _shrink(self, size: Array, step: Array, weight: Array) -> Array:
+        return soft_threshold(size, step * weight)
+
+
+class SquaredL2(Radial):
+    """½ Σ weight·|xᵢ|²."""
+
+    convex = True
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = nonnegative(weight, "weight")
+
+    def _cost(self, size: Array, weight: Array) -> Array:
+        return weight * size**2 / 2
+
+    def _shrink(self, size: Array, step: Array, weight: Array) -> Array:
+        return size / (1 + step * weight)
+
+
+class ElasticNet(Radial):
+    """Σ l1·|xᵢ| + ½·l2·|xᵢ|²."""
+
+    convex = True
+    _parameters = ("l1", "l2")
+
+    def __init__(self, l1: PyTree, l2: PyTree) -> None:
+        self.l1, self.l2 = nonnegative(l1, "l1"), nonnegative(l2, "l2")
+
+    def _cost(self, size: Array, l1: Array, l2: Array) -> Array:
+        return (l1 + l2 * size / 2) * size
+
+    def _shrink(self, size: Array, step: Array, l1: Array, l2: Array) -> Array:
+        return soft_threshold(size, step * l1) / (1 + step * l2)
+
+
+class Huber(Radial):
+    """Σ weight·(½|xᵢ|² up to |xᵢ| = delta, and delta·(|xᵢ| − delta/2) beyond)."""
+
+    convex = True
+    _parameters = ("weight", "delta")
+
+    def __init__(self, weight: PyTree = 1.0, delta: PyTree = 1.0) -> None:
+        self.weight, self.delta = nonnegative(weight, "weight"), positive(delta, "delta")
+
+    def _cost(self, size: Array, weight: Array, delta: Array) -> Array:
+        return weight * jnp.where(size <= delta, size**2 / 2, delta * (size - delta / 2))
+
+    def _shrink(self, size: Array, step: Array, weight: Array, delta: Array) -> Array:
+        inner = size / (1 + step * weight)
+        return jnp.where(inner <= delta, inner, size - step * weight * delta)
+
+
+class Box(Entrywise):
+    """The set lower ≤ xᵢ ≤ upper. Bounds may be infinite."""
+
+    convex = _indicator = True
+    _parameters = ("lower", "upper")
+
+    def __init__(self, lower: PyTree = -np.inf, upper: PyTree = np.inf) -> None:
+        self.lower = checked(lower, "lower", lambda v: v < np.inf, "a number below inf")
+        self.upper = checked(upper, "upper", lambda v: v > -np.inf, "a number above -inf")
+        require_ordered(self.lower, self.upper)
+
+    def _value(self, x: Array, lower: Array, upper: Array) -> Array:
+        return indicator((lower <= real_only(self, x)) & (x <= upper), x)
+
+    def _prox(self, v: Array, step: Array, lower: Array, upper: Array) -> Array:
+        # Not jnp.clip, which halves the derivative on a bound.
+        return jnp.where(real_only(self, v) < lower, lower, jnp.where(v > upper, upper, v))
+
+
+def require_ordered(lower: PyTree, upper: PyTree) -> None:
+    if is_traced((lower, upper)):
+        return
+    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    if len(lows) == 1 or len(highs) == 1:
+        pairs = [(low, high) for low in lows for high in highs]
+    else:
+        pairs = list(zip(lows, highs, strict=True)) if len(lows) == len(highs) else []
+    for pair in pairs:
+        try:
+            low, high = np.broadcast_arrays(*pair)
+        except ValueError:
+            shapes = [np.shape(bound) for bound in pair]
+            raise ValueError(f"lower and upper have mismatched shapes {shapes}") from None
+        if np.any(crossed := low > high):
+            seen = f"lower={low[crossed][0]} and upper={high[crossed][0]}"
+            raise ValueError(f"lower must not exceed upper, got {seen}")
+
+
+class NonNegative(Box):
+    """The set xᵢ ≥ 0."""
+
+    _homogeneous = True
+
+    def __init__(self) -> None:
+        super().__init__(0.0, np.inf)
+
+    def __repr__(self) -> str:
+        return "NonNegative()"
+
+
+class LInfBall(Radial):
+    """The set |xᵢ| ≤ radius."""
+
+    convex = _indicator = True
+    _parameters = ("radius",)
+
+    def __init__(self, radius: PyTree = 1.0) -> None:
+        self.radius = nonnegative(radius, "radius")
+
+    def _value(self, x: Array, radius: Array) -> Array:
+        return indicator(jnp.abs(x) <= radius * (1 + slack(x) * jnp.iscomplexobj(x)), x)
+
+    def _shrink(self, size: Array, step: Array, radius: Array) -> Array:
+        return jnp.where(size > radius, radius, size)

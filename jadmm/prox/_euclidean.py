@@ -1,0 +1,134 @@
+"""Operators built on Euclidean norms: of all of x, or of groups of its entries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jadmm._numerics.inputs import nonnegative, whole_number
+from jadmm._numerics.node import PyTree, is_traced
+from jadmm._numerics.vectors import ratio, root
+from jadmm.prox._base import Joint, Prox, floats, indicator, length, like, real_only, scalar, slack, times
+from jadmm.prox._entrywise import L1, soft_threshold
+
+
+class L2Norm(Joint):
+    """weight·‖x‖₂, not squared."""
+
+    convex = _homogeneous = True
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = nonnegative(weight, "weight")
+
+    def _value(self, x: Array) -> Array:
+        return scalar(self, "weight", x) * length(x)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return times(v, ratio(soft_threshold(length(v), step * scalar(self, "weight", v)), length(v)))
+
+
+class L2Ball(Joint):
+    """The set ‖x‖₂ ≤ radius."""
+
+    convex = _indicator = True
+
+    def __init__(self, radius: PyTree = 1.0) -> None:
+        self.radius = nonnegative(radius, "radius")
+
+    def _value(self, x: Array) -> Array:
+        return indicator(length(x) <= scalar(self, "radius", x) * (1 + slack(x)), x)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        radius = scalar(self, "radius", v)
+        return jnp.where(length(v) <= radius, v, times(v, ratio(radius, length(v))))
+
+
+class SecondOrderCone(Joint):
+    """The set ‖x[:-1]‖₂ ≤ x[-1]."""
+
+    convex = _homogeneous = _indicator = True
+
+    def _value(self, x: Array) -> Array:
+        return indicator(length(real_only(self, x)[:-1]) <= x[-1] * (1 + slack(x)), x)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        size = length(real_only(self, v)[:-1])
+        height = jnp.maximum(size + v[-1], 0) / 2
+        return jnp.where(size <= v[-1], v, jnp.append(ratio(height, size) * v[:-1], height))
+
+
+class GroupLasso(Prox):
+    """Σ weight·‖x_g‖₂ over groups g that do not overlap.
+
+    Args:
+        weight: a scalar, or one value per group.
+        groups: a label for each entry of the flattened x; or a number, for consecutive groups of
+            that size; or None, for groups along the last axis, such as the rows of a matrix.
+    """
+
+    convex = _homogeneous = True
+    _static = ("_size", "_count")
+
+    def __init__(self, weight: ArrayLike = 1.0, groups: Any = None) -> None:
+        self.weight = nonnegative(weight, "weight")
+        if is_traced(groups):
+            raise TypeError("groups cannot be traced: pass a NumPy array or a group size")
+        labelled = groups is not None and np.ndim(groups) > 0
+        self._size = None if groups is None or labelled else whole_number(groups, "groups")
+        labels, index = np.unique(np.ravel(groups) if labelled else [], return_inverse=True)
+        self._index, self._count = index.astype(np.int32) if labelled else None, len(labels)
+
+    def _grouping(self, x: PyTree) -> tuple[Array, Array, Array]:
+        """Each entry's group, and each group's norm and weight."""
+        vector, _ = ravel_pytree(x)
+        if self._index is None:
+            index, count = self._regular_groups(x, vector.size)
+        elif self._index.size == vector.size:
+            index, count = self._index, self._count
+        else:
+            raise ValueError(f"groups has {self._index.size} labels, but x has {vector.size} entries")
+        if np.shape(self.weight) not in ((), (count,)):
+            raise ValueError(f"weight has shape {np.shape(self.weight)}, but x has {count} groups")
+        squares = jax.ops.segment_sum((vector * vector.conj()).real, index, count)
+        return index, root(squares), like(self.weight, vector)
+
+    def _regular_groups(self, x: PyTree, entries: int) -> tuple[Array, int]:
+        if self._size is not None:
+            if entries % self._size:
+                raise ValueError(f"groups is {self._size}, which does not divide {entries} entries")
+            return jnp.arange(entries, dtype=jnp.int32) // self._size, entries // self._size
+        pieces, count = [], 0
+        for leaf in jax.tree.leaves(x):
+            width = leaf.shape[-1] if leaf.ndim else 1
+            pieces.append(count + jnp.arange(leaf.size, dtype=jnp.int32) // width)
+            count += leaf.size // width
+        return jnp.concatenate(pieces), count
+
+    def value(self, x: PyTree) -> Array:
+        _, norms, weight = self._grouping(floats(x))
+        return jnp.sum(weight * norms)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        vector, unravel = ravel_pytree(floats(v))
+        index, norms, weight = self._grouping(floats(v))
+        kept = ratio(soft_threshold(norms, like(step, vector) * weight), norms)
+        return unravel(times(vector, kept[index]))
+
+
+class SparseGroupLasso(Prox):
+    """`L1(l1) + GroupLasso(weight, groups)`."""
+
+    convex = _homogeneous = True
+
+    def __init__(self, l1: PyTree, weight: ArrayLike, groups: Any = None) -> None:
+        self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)
+
+    def value(self, x: PyTree) -> Array:
+        return self.entries.value(x) + self.groups.value(x)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return self.groups.prox(self.entries.prox(v, step), step)

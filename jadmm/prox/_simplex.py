@@ -1,0 +1,120 @@
+"""Simplices, and the operators that reduce to a projection onto one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jadmm._numerics.inputs import checked, nonnegative
+from jadmm._numerics.node import PyTree, is_traced
+from jadmm._numerics.vectors import epsilon, ratio, repeat
+from jadmm.prox._base import Joint, indicator, on_magnitudes, real_only, scalar, slack
+
+_MOST_TRIPS = 200
+
+
+class _Bracket(NamedTuple):
+    level: Array
+    low: Array
+    high: Array
+    open: Array
+
+
+def project(v: Array, upper: Array | float, total: Array) -> Array:
+    """Onto 0 ≤ x ≤ upper with Σx = total: x = clip(v − level), for the right level."""
+    level = _water_level(*lax.stop_gradient((v, jnp.minimum(upper, total), total)))
+    free = (v > level) & (v - level < upper)
+    x = jnp.where(free, v - level, jnp.where(v > level, upper, 0))
+    # This last correction removes the rounding of a large v, and carries the level's derivative.
+    x += jnp.where(free, ratio(total - x.sum(), jnp.sum(free, dtype=v.dtype)), 0)
+    return jnp.where(x < 0, 0, jnp.where(x > upper, upper, x))
+
+
+def _water_level(v: Array, upper: Array, total: Array) -> Array:
+    """Newton's method inside a bracket. The sum is piecewise linear, so it ends exactly."""
+    eps = epsilon(v)
+
+    def improve(bracket: _Bracket) -> _Bracket:
+        level, above = bracket.level, v - bracket.level
+        excess = jnp.clip(above, 0, upper).sum() - total
+        slope = jnp.sum((above > 0) & (above < upper), dtype=v.dtype)
+        low = jnp.where(excess > 0, level, bracket.low)
+        high = jnp.where(excess > 0, bracket.high, level)
+        newton = level + ratio(excess, slope)
+        new = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        unmet = jnp.abs(excess) > 4 * eps * (total + slope * jnp.abs(level))
+        return _Bracket(jnp.where(unmet, new, level), low, high, unmet & (low < new) & (new < high))
+
+    usable = jnp.broadcast_to(upper > 0, v.shape)
+    first = ratio(jnp.sum(jnp.where(usable, v, 0)) - total, jnp.sum(usable, dtype=v.dtype))
+    low, high = jnp.min(v - 2 * upper), jnp.max(v)
+    begin = _Bracket(jnp.clip(first, low, high), low, high, jnp.ones((), bool))
+    return repeat(lambda bracket: bracket.open, improve, begin, _MOST_TRIPS).level
+
+
+class CappedSimplex(Joint):
+    """The set 0 ≤ xᵢ ≤ upper with Σxᵢ = total.
+
+    >>> CappedSimplex(1.0, 1.5).prox(jnp.array([3.0, 0.0, 0.0]), 1.0).tolist()
+    [1.0, 0.25, 0.25]
+    """
+
+    convex = _indicator = True
+    _parameters = ("upper",)
+
+    def __init__(self, upper: PyTree, total: PyTree) -> None:
+        self.upper = checked(upper, "upper", lambda u: u >= 0, "at least 0")
+        self.total = nonnegative(total, "total")
+        known = not is_traced((self.upper, self.total)) and np.ndim(self.total) == 0
+        if known and np.size(self.upper) > 1 and np.sum(self.upper) < self.total * (1 - 1e-6):
+            raise ValueError(f"total is {total}, but upper sums to only {np.sum(self.upper)}")
+
+    def _value(self, x: Array, upper: Array) -> Array:
+        total, within = scalar(self, "total", x), (real_only(self, x) >= 0) & (x <= upper)
+        return indicator(within.all() & (jnp.abs(x.sum() - total) <= slack(x) * total), x)
+
+    def _prox(self, v: Array, step: Array, upper: Array) -> Array:
+        return project(real_only(self, v), upper, scalar(self, "total", v))
+
+
+class Simplex(CappedSimplex):
+    """The set xᵢ ≥ 0 with Σxᵢ = total."""
+
+    def __init__(self, total: PyTree = 1.0) -> None:
+        super().__init__(np.inf, total)
+
+
+def _into_l1_ball(size: Array, radius: Array) -> Array:
+    return jnp.where(size.sum() <= radius, size, project(size, np.inf, radius))
+
+
+class L1Ball(Joint):
+    """The set Σ|xᵢ| ≤ radius."""
+
+    convex = _indicator = True
+
+    def __init__(self, radius: PyTree = 1.0) -> None:
+        self.radius = nonnegative(radius, "radius")
+
+    def _value(self, x: Array) -> Array:
+        return indicator(jnp.abs(x).sum() <= scalar(self, "radius", x) * (1 + slack(x)), x)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return on_magnitudes(lambda size: _into_l1_ball(size, scalar(self, "radius", v)), v)
+
+
+class LInf(Joint):
+    """weight·max|xᵢ|."""
+
+    convex = _homogeneous = True
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = nonnegative(weight, "weight")
+
+    def _value(self, x: Array) -> Array:
+        return scalar(self, "weight", x) * jnp.abs(x).max()
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        radius = step * scalar(self, "weight", v)
+        return on_magnitudes(lambda size: size - _into_l1_ball(size, radius), v)

@@ -1,0 +1,149 @@
+"""The prox of a sum: in closed form where that is exact, iteratively if convex, or refused.
+
+The compositions are those of Yu, "On decomposing the proximal map", NeurIPS 2013.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jadmm._numerics.implicit import with_root_derivative
+from jadmm._numerics.node import PyTree
+from jadmm._numerics.vectors import epsilon, repeat
+from jadmm.prox._base import Radial, floats, length, times
+from jadmm.prox._combinators import Composed, require_operator
+from jadmm.prox._entrywise import L1, Box, NonNegative, SquaredL2, require_ordered
+from jadmm.prox._euclidean import GroupLasso, L2Ball, L2Norm
+from jadmm.prox._ordered import TotalVariation
+
+Map = Callable[[PyTree, Any], PyTree]
+
+_MOST_TRIPS = 20_000
+
+
+class Sum(Composed):
+    def __init__(self, *terms: Any) -> None:
+        for term in terms:
+            require_operator(term, "each term of a sum")
+        self.terms = tuple(t for term in terms for t in (term.terms if isinstance(term, Sum) else [term]))
+        boxes = [term for term in self.terms if isinstance(term, Box)]
+        for first, second in ((a, b) for a in boxes for b in boxes):
+            require_ordered(first.lower, second.upper)
+        _plan(self.terms)
+
+    def _parts(self) -> list[Any]:
+        return list(self.terms)
+
+    _separable = property(lambda self: self._inherits("_separable") and _plan(self.terms).closed)
+
+    def value(self, x: PyTree) -> Array:
+        return jnp.asarray(sum(term.value(x) for term in self.terms))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return _plan(self.terms).prox(floats(v), step)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class _Plan(NamedTuple):
+    prox: Map
+    closed: bool
+
+
+def _all(terms: Sequence[Any], name: str) -> bool:
+    return all(getattr(term, name, False) for term in terms)
+
+
+def _is_scalar(weight: PyTree) -> bool:
+    return jax.tree_util.all_leaves([weight]) and np.ndim(weight) == 0
+
+
+def _plan(terms: Sequence[Any]) -> _Plan:
+    if len(terms) == 1:
+        return _Plan(terms[0].prox, True)
+    splits = [(term, [*terms[:i], *terms[i + 1 :]]) for i, term in enumerate(terms)]
+    # Sets come last and boxes very last, so that the answer lies exactly inside them.
+    splits.sort(key=lambda s: (not isinstance(s[0], Box), not getattr(s[0], "_indicator", False)))
+    for term, rest in splits:
+        if (join := _closed_form(term, rest)) is not None:
+            inner = _plan(rest)
+            return _Plan(join(inner.prox), inner.closed)
+    if not _all(terms, "convex"):
+        raise ValueError(
+            f"the prox of {' + '.join(map(repr, terms))} has no closed form here, and a term is "
+            "not known to be convex: write it yourself with prox.Custom"
+        )
+    last, rest = splits[0]
+    return _Plan(lambda v, step: _iterate(_plan(rest).prox, last.prox, v, step), False)
+
+
+def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
+    """How to get the prox of the whole sum from that of `rest`, if there is an exact way."""
+    entrywise = _all(rest, "_separable")
+    if isinstance(term, SquaredL2) and _is_scalar(term.weight):
+
+        def damped(step: PyTree) -> PyTree:
+            return jax.tree.map(lambda s: s / (1 + s * term.weight), step)
+
+        return lambda inner: lambda v, step: inner(term.prox(v, step), damped(step))
+    if isinstance(term, NonNegative) and all(isinstance(other, Radial) for other in rest):
+        return lambda inner: lambda v, step: inner(term.prox(v, step), step)
+    comes_after = (
+        (isinstance(term, Box) and entrywise and _all(rest, "convex"))
+        or (isinstance(term, L2Ball | L2Norm) and _all(rest, "_homogeneous"))
+        or (isinstance(term, GroupLasso) and entrywise and _all(rest, "_homogeneous"))
+        or (isinstance(term, Radial) and all(isinstance(other, L1) for other in rest))
+        or (
+            isinstance(term, L1)
+            and _is_scalar(term.weight)
+            and all(isinstance(other, TotalVariation) for other in rest)
+        )
+    )
+    if comes_after:
+        return lambda inner: lambda v, step: term.prox(inner(v, step), step)
+    return None
+
+
+def _iterate(first: Map, second: Map, v: PyTree, step: Any) -> PyTree:
+    """Dykstra's method with momentum and restarts. If the terms never agree, the answer is NaN."""
+    target, unravel = ravel_pytree(v)
+
+    def points(dual: Array) -> tuple[Array, Array]:
+        x = ravel_pytree(first(unravel(target - dual), step))[0]
+        return x, ravel_pytree(second(unravel(x + dual), step))[0]
+
+    def gap(dual: Array) -> Array:
+        return jnp.subtract(*points(dual))
+
+    def search(zero: Array) -> tuple[Array, Array]:
+        def improve(carry: tuple) -> tuple:
+            dual, ahead, age, _ = carry
+            x, other = points(ahead)
+            new = ahead + x - other
+            age = jnp.where(jnp.vdot(x - other, new - dual).real < 0, 0, age + 1)
+            error = length(x - other) / (length(x) + length(new) + jnp.finfo(x.dtype).tiny)
+            return new, new + times(new - dual, age / (age + 3)), age, error
+
+        one = jnp.ones((), zero.real.dtype)
+        begin = (zero, zero, 0 * one, one)
+        dual, _, _, error = repeat(lambda c: c[3] > 2 * epsilon(zero), improve, begin, _MOST_TRIPS)
+        return dual, error
+
+    closed, values = jax.closure_convert(search, target)
+    dual, error = closed(jnp.zeros_like(target), *lax.stop_gradient(values))
+    if jnp.iscomplexobj(dual):  # a prox is linear only over the reals
+
+        def pair(z: Array) -> Array:
+            return jnp.stack([z.real, z.imag])
+
+        dual = lax.complex(*with_root_derivative(lambda p: pair(gap(lax.complex(*p))), pair(dual)))
+    else:
+        dual = with_root_derivative(gap, dual)
+    return unravel(jnp.where(error <= epsilon(target) ** 0.75, points(dual)[1], jnp.nan))
