@@ -83,8 +83,7 @@ class ExactConsensus(PaperConsensus):
     def _watched(self, g: BlockLoss, block: Copy, moved: Copy) -> Copy:
         if block.estimate is None or self.direct:
             return moved
-        before, after = jax.grad(g)(block.x), jax.grad(g)(moved.x)
-        estimate, refused = block.estimate.watch(block.x, moved.x - block.x, before, after - before)
+        estimate, refused = block.estimate.watch_step(g, block.x, moved.x)
         return choose(refused & (self.solver.rho is None), block, moved)._replace(estimate=estimate)
 
     def least_penalty(self, lipschitz: Array) -> Array:

@@ -13,7 +13,6 @@ from jadmm._core.method import Record, Report
 from jadmm._core.paper import MARGIN, PaperMethod, Upkeep
 from jadmm._core.settings import Exact, Linearized, shaped
 from jadmm._core.stationarity import Target
-from jadmm._core.status import Status, first_of
 from jadmm._numerics.vectors import dot, norm, when
 
 
@@ -77,9 +76,6 @@ class PaperConsensus(PaperMethod, ABC):
         blocks = Copy(jnp.broadcast_to(x, gradients.shape), -gradients, estimate, None)
         return Iterate(x, blocks, None, Upkeep.new())
 
-    def resume(self, iterate: Iterate) -> Iterate:
-        return iterate._replace(upkeep=iterate.upkeep.resumed())
-
     def reviewed(self, iterate: Iterate, iteration: Array, constant: bool = False) -> Iterate:
         """Bring the estimates of L up to date. A `constant` Hessian needs no later review."""
         blocks, unrolled = iterate.blocks, self.form.execution.unrolled
@@ -108,10 +104,7 @@ class PaperConsensus(PaperMethod, ABC):
             step=1 / rho.sum(),
             settled=norm(xs - x) <= target.tol * (spread + target.reach),
             size=jnp.nanmax(jnp.abs(xs)),
-            failure=first_of(
-                (iterate.upkeep.inner_failed, Status.INNER_FAILED),
-                (~jnp.isfinite(spread), Status.NON_FINITE),
-            ),
+            failure=iterate.upkeep.failure(spread),
             residual=jnp.full_like(spread, jnp.nan),
             rho=rho,
             lipschitz=self.lipschitz(iterate),

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from jadmm._consensus.accelerated import AcceleratedConsensus
 from jadmm._consensus.exact import ExactConsensus
@@ -13,7 +12,7 @@ from jadmm._consensus.form import ConsensusForm, ConsensusSpace
 from jadmm._consensus.linearized import LinearizedConsensus
 from jadmm._consensus.rows import Rows, deal, split
 from jadmm._core.method import Method
-from jadmm._core.problem import ProblemBase
+from jadmm._core.problem import Problem
 from jadmm._core.settings import Accelerated, Exact, Solver
 from jadmm._numerics import inputs
 from jadmm._numerics.blocks import Execution, Stack
@@ -28,7 +27,7 @@ _SAMPLE_PER_VARIABLE = int(os.environ.get("SPV", 3))
 _SMALLEST_SAMPLE = int(os.environ.get("SS", 2000))
 
 
-class Consensus(ProblemBase):
+class Consensus(Problem):
     """Minimise Σₖ `loss(x, data[k], *args)` + h(x), where x is any pytree.
 
     Args:
@@ -152,9 +151,6 @@ class Consensus(ProblemBase):
             return self._replace(_stacks=stacks)._form(form.space, form.execution)
 
         return build
-
-    def _placed(self, mesh: Mesh) -> "Consensus":
-        return self._replace(_stacks=tuple(stack.place(mesh) for stack in self._stacks))
 
     def _block_name(self, index: int) -> str:
         labels = self._labels.values

@@ -45,6 +45,10 @@ class Estimate(NamedTuple):
         strikes = jnp.where(refused, self.strikes + 1, 0)
         return Estimate(lipschitz, jnp.minimum(concavity, lipschitz), self.calibration, strikes), refused
 
+    def watch_step(self, fn: Smooth, x: Array, new: Array) -> tuple["Estimate", Array]:
+        before = jax.grad(fn)(x)
+        return self.watch(x, new - x, before, jax.grad(fn)(new) - before)
+
 
 def review(estimate: Estimate, survey: Survey, forced: Array, unrolled: bool) -> Estimate:
     """Estimate afresh if forced, or if the curvature has fallen far below the constant."""

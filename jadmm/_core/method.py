@@ -1,13 +1,11 @@
-"""The protocols that the driver runs: a problem, its flat form, and an iteration on it."""
+"""The protocols that the driver runs: a problem's flat form, and an iteration on it."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
-from jax.sharding import Mesh
 
 from jadmm._core.certificate import Certificate
 from jadmm._core.stationarity import Measure, Target
-from jadmm._numerics.blocks import Execution
 from jadmm._numerics.node import PyTree
 
 
@@ -116,17 +114,3 @@ class Method(Protocol):
     def record(self, iterate: Any) -> Record: ...
 
     def certificate(self, iterate: Any) -> Certificate: ...
-
-
-class Problem(Protocol):
-    def _point(self, start: PyTree) -> PyTree: ...
-
-    def _space(self, point: PyTree) -> Space: ...
-
-    def _form(self, space: Any, execution: Execution) -> Form: ...
-
-    def _method(self, form: Any, solver: Any) -> Method: ...
-
-    def _placed(self, mesh: Mesh) -> "Problem": ...
-
-    def _block_name(self, index: int) -> str: ...

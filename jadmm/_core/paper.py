@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jadmm._core.settings import Exact, Linearized
 from jadmm._core.stationarity import Target
+from jadmm._core.status import Status, first_of
 
 MARGIN = 1.05
 
@@ -44,6 +45,11 @@ class Upkeep(NamedTuple):
         """Ask for a refresh, remembering in the sign when the next review is due."""
         return Upkeep(-jnp.abs(self.next_review), jnp.zeros((), bool))
 
+    def failure(self, size: Array) -> Array:
+        return first_of(
+            (self.inner_failed, Status.INNER_FAILED), (~jnp.isfinite(size), Status.NON_FINITE)
+        )
+
 
 class PaperMethod:
     """An iterate is a NamedTuple with a field `upkeep`."""
@@ -56,6 +62,9 @@ class PaperMethod:
         self.random = schedule is not None and bool(schedule.random)
         self.regular = wait is not None  # every block is known to keep getting turns
         self.period = count if wait is None else wait
+
+    def resume(self, iterate: Any) -> Any:
+        return iterate._replace(upkeep=iterate.upkeep.resumed())
 
     def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
         return iteration >= iterate.upkeep.next_review

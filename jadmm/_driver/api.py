@@ -12,7 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jadmm._core.method import Problem, Report
+from jadmm._core.method import Report
+from jadmm._core.problem import Problem
 from jadmm._core.settings import Solver
 from jadmm._core.solution import Solution
 from jadmm._core.state import State

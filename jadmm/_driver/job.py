@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from jadmm._core.method import Form, Method, Problem, Space, Timetable
+from jadmm._core.method import Form, Method, Space, Timetable
+from jadmm._core.problem import Problem
 from jadmm._core.settings import Accelerated, Solver
 from jadmm._core.state import State
 from jadmm._numerics.blocks import AXIS, Execution
@@ -43,7 +44,7 @@ class Job(Node):
     @contextlib.contextmanager
     def opened(self, space: Space) -> Iterator[Engine]:
         """Everything traced inside runs at the job's precision, the user's functions included."""
-        problem, solver = thaw((self.problem, self.solver))
+        problem, solver = self.problem._thawed(), thaw(self.solver)
         precision = self.execution.precision
         with jax.default_matmul_precision(precision) if precision else contextlib.nullcontext():
             form = problem._form(space, self.execution)
@@ -55,7 +56,7 @@ def prepare(
     problem: Any, start: PyTree, solver: Any, mesh: Mesh | None, precision: str | None
 ) -> tuple[Job, PyTree, np.dtype]:
     """The job, the start as a point or a State, and the dtype of the run."""
-    if not hasattr(problem, "_form"):
+    if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Consensus, Sharing or Constrained, got {describe(problem)}"
         )

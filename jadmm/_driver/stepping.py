@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core.method import Turn
+from jadmm._core.method import Timetable, Turn
 from jadmm._core.state import Clock, State
 from jadmm._driver.job import Engine, Job
 from jadmm._numerics.node import PyTree
@@ -17,7 +17,7 @@ def new_state(job: Job, point: PyTree, key: Array | None) -> State:
     space = job.problem._space(point)
     with job.opened(space) as engine:
         x = space.pack(point)
-        return State(space, engine.method.start(x), _new_clock(engine, key), norm(x), jnp.int32(0))
+        return State(space, engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key), norm(x), jnp.int32(0))
 
 
 def resumed_state(job: Job, state: State, key: Array | None) -> State:
@@ -26,7 +26,7 @@ def resumed_state(job: Job, state: State, key: Array | None) -> State:
         x = state._iterate.x
         if key is None and state._clock is not None:
             key = state._clock.key
-        iterate, clock = engine.method.start(x), _new_clock(engine, key)
+        iterate, clock = engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key)
         if not _is_alike((iterate, clock), (state._iterate, state._clock)):
             return State(state._space, iterate, clock, norm(x), jnp.int32(0))
         return state._replace(_iterate=engine.method.resume(state._iterate))
@@ -35,7 +35,7 @@ def resumed_state(job: Job, state: State, key: Array | None) -> State:
 def require_fit(engine: Engine, state: State) -> None:
     key = None if state._clock is None else state._clock.key
     expected = jax.eval_shape(
-        lambda x: (engine.method.start(x), _new_clock(engine, key)), state._iterate.x
+        lambda x: (engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key)), state._iterate.x
     )
     keyless = key is None and getattr(engine.schedule, "random", False)
     if keyless or not _is_alike(expected, (state._iterate, state._clock)):
@@ -53,11 +53,11 @@ def _is_alike(first: PyTree, second: PyTree) -> bool:
     return outline(first) == outline(second)
 
 
-def _new_clock(engine: Engine, key: Array | None) -> Clock | None:
-    if engine.schedule is None:
+def _new_clock(schedule: Timetable | None, count: int, key: Array | None) -> Clock | None:
+    if schedule is None:
         return None
-    count, key = engine.form.count, key if engine.schedule.random else None
-    return Clock(engine.schedule.init(count), key, jnp.ones(count + 1, bool), jnp.int32(0))
+    key = key if schedule.random else None
+    return Clock(schedule.init(count), key, jnp.ones(count + 1, bool), jnp.int32(0))
 
 
 def refreshed(engine: Engine, state: State) -> State:
@@ -69,18 +69,18 @@ def refreshed(engine: Engine, state: State) -> State:
 
 def advanced(engine: Engine, state: State) -> State:
     iteration = state.iteration + 1
-    turn, clock = _next_turn(engine, state._clock, iteration)
+    turn, clock = _next_turn(engine.schedule, state._clock, iteration)
     iterate = engine.method.advance(state._iterate, turn)
     return state._replace(_iterate=iterate, _clock=clock, iteration=iteration)
 
 
 def _next_turn(
-    engine: Engine, clock: Clock | None, iteration: Array
+    schedule: Timetable | None, clock: Clock | None, iteration: Array
 ) -> tuple[Turn | None, Clock | None]:
-    if clock is None or engine.schedule is None:
+    if clock is None or schedule is None:
         return None, None
     key, draw_key = (None, None) if clock.key is None else jax.random.split(clock.key)
-    mask, carried = engine.schedule.draw(clock.state, draw_key, iteration, engine.form.count)
+    mask, carried = schedule.draw(clock.state, draw_key, iteration, len(clock.waiting) - 1)
     if jnp.shape(mask) != clock.waiting.shape:
         raise ValueError(
             f"schedule.draw must return a mask of shape {clock.waiting.shape}, with x0 first; "
@@ -93,3 +93,15 @@ def _next_turn(
     turn = Turn(mask[0], mask[1:], (mask & clock.waiting)[1:], clock.waiting.all(), closes)
     rounds = clock.rounds + closes.astype(jnp.int32)
     return turn, Clock(choose(first, clock.state, carried), key, waiting | closes, rounds)
+
+
+def masks(schedule: Timetable, key: Array | None, count: int, iterations: int) -> Array:
+    """The masks that a run with this key draws, one row per iteration."""
+
+    def draw(clock: Any, iteration: Array) -> tuple[Any, Array]:
+        turn, clock = _next_turn(schedule, clock, iteration)
+        assert turn is not None
+        return clock, jnp.append(turn.center, turn.blocks)
+
+    numbers = jnp.arange(1, iterations + 1, dtype=jnp.int32)
+    return jax.lax.scan(draw, _new_clock(schedule, count, key), numbers)[1]

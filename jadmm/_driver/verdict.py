@@ -23,13 +23,14 @@ class Verdict(NamedTuple):
     iteration: Array
     rounds: Array
     early_size: Array  # of the iterates, at the first two checks
+    peak_size: Array
     watchdog: Watchdog
 
     @staticmethod
     def new(dtype: Any) -> "Verdict":
         unknown, never = jnp.full((), jnp.nan, dtype), jnp.int32(-1)
         one = jnp.ones((), dtype)
-        return Verdict(jnp.int32(RUNNING), unknown, unknown, never, never, one, Watchdog.new(dtype))
+        return Verdict(jnp.int32(RUNNING), unknown, unknown, never, never, one, 0 * one, Watchdog.new(dtype))
 
 
 def verify(engine: Engine, state: State, before: Verdict, target: Target, last: Array) -> Verdict:
@@ -38,6 +39,9 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     rounds = state.iteration if state._clock is None else state._clock.rounds
     watchdog = before.watchdog.observe(found.objective, found.noise, found.distance)
     watchdog = choose(rounds != before.rounds, watchdog, before.watchdog)
+    swelling = report.size > 2 * before.peak_size  # on the way to diverging, and not stalled
+    watchdog = watchdog._replace(idle=jnp.where(swelling, 0, watchdog.idle))
+    peak_size = jnp.where(swelling, report.size, before.peak_size)
 
     early = (before.watchdog.seen < 2) & (target.tol > 0) | (before.iteration < 0)
     early_size = jnp.where(early, jnp.fmax(before.early_size, report.size), before.early_size)
@@ -58,5 +62,5 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
         (over, Status.MAX_ITERS),
     )
     return Verdict(
-        status, found.objective, found.residual, state.iteration, rounds, early_size, watchdog
+        status, found.objective, found.residual, state.iteration, rounds, early_size, peak_size, watchdog
     )

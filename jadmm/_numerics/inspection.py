@@ -30,7 +30,7 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
     return Profile(
         read=sum(map(_entries, [*jaxpr.invars, *jaxpr.constvars])),
         written=sum(_entries(v) for eqn in _equations(jaxpr) for v in eqn.outvars),
-        quadratic=max(degrees) <= 2,
+        quadratic=max(degrees, default=0) <= 2,
     )
 
 

@@ -55,3 +55,16 @@ def restore_sparse(item: PyTree) -> PyTree:
         return BCOO((leaf.entries, leaf.indices), shape=leaf.shape)
 
     return jax.tree.map(restore, item, is_leaf=lambda leaf: isinstance(leaf, SparseStack))
+
+
+def stack_matrices(matrices: list[Any]) -> Any:
+    """Matrices of one shape, all dense or all BCOO, along a new first axis."""
+    if not is_sparse(matrices[0]):
+        return jnp.stack(matrices) if is_traced(matrices) else jnp.asarray(np.stack(matrices))
+    from jax.experimental.sparse import BCOO
+
+    flat = [matrix.update_layout(n_batch=0, n_dense=0) for matrix in matrices]
+    room = max(matrix.nse for matrix in flat)
+    entries = jnp.stack([jnp.pad(m.data, (0, room - m.nse)) for m in flat])
+    indices = jnp.stack([jnp.pad(m.indices, ((0, room - m.nse), (0, 0))) for m in flat])
+    return SparseStack(BCOO((entries, indices), shape=(len(flat), *flat[0].shape)), "A")

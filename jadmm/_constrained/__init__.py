@@ -1,0 +1,1 @@
+"""General linear constraints: problem (1.1)."""

@@ -1,0 +1,89 @@
+"""One block of x: its linear map, its smooth cost and its regulariser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._numerics.curvature import dense, extreme_eigenvalues
+from jadmm._numerics.inputs import is_sparse, real_scalar
+from jadmm._numerics.layout import Layout
+from jadmm._numerics.node import Function, PyTree
+from jadmm._numerics.penalty import on_vector
+from jadmm._numerics.vectors import epsilon
+
+_WIDEST_RANK_CHECK = 256
+NORM_MARGIN = 1.02  # Lanczos approaches the largest eigenvalue from below
+
+
+class Terms(NamedTuple):
+    """A block in the user's variables. `A` is a matrix, a function, or None for the identity."""
+
+    A: Any
+    cost: Function | None
+    regularizer: Any
+
+    def image(self, x: PyTree) -> PyTree:
+        if self.A is None:
+            return x
+        if callable(self.A):
+            return self.A(x)
+        if not hasattr(x, "shape") or x.shape[:1] != self.A.shape[1:] or x.ndim > 2:
+            raise ValueError(
+                f"A has blocks of shape {self.A.shape}, but start has a block of shape "
+                f"{jax.tree.map(jnp.shape, x)}"
+            )
+        if jnp.iscomplexobj(self.A) and not jnp.iscomplexobj(x):
+            x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
+        return (self.A if is_sparse(self.A) else jnp.asarray(self.A)).astype(x.dtype) @ x
+
+
+class Spectrum(NamedTuple):
+    """The extreme eigenvalues of AᵀA. `lowest` is 0 if A lacks full rank or is too wide to tell."""
+
+    lowest: Array
+    highest: Array
+
+
+class Piece:
+    """A block in flat variables."""
+
+    def __init__(self, terms: Terms, layout: Layout, image: Layout) -> None:
+        self.terms, self.layout, self.image = terms, layout, image
+        self.penalty = on_vector(terms.regularizer, layout)
+
+    def apply(self, x: Array) -> Array:
+        return self.image.pack(self.terms.image(self.layout.unpack(x)))
+
+    def adjoint(self, y: Array) -> Array:
+        return jax.vjp(self.apply, jnp.zeros(self.layout.size, y.dtype))[1](y)[0]
+
+    def cost(self, x: Array) -> Array:
+        if self.terms.cost is None:
+            return jnp.zeros((), x.dtype)
+        return real_scalar(self.terms.cost(self.layout.unpack(x)), "cost", x.dtype)
+
+    def spectrum(self, like: Array) -> Spectrum:
+        def gram(v: Array) -> Array:
+            return self.adjoint(self.apply(v))
+
+        if self.terms.A is None:
+            return Spectrum(jnp.ones((), like.dtype), jnp.ones((), like.dtype))
+        if like.size > min(_WIDEST_RANK_CHECK, self.image.size):
+            highest = NORM_MARGIN * extreme_eigenvalues(gram, like)[1]
+            return Spectrum(0 * highest, highest)
+        values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(dense(gram, like, self.image.size)))
+        full_rank = values[0] > like.size * epsilon(like) * values[-1]
+        return Spectrum(jnp.where(full_rank, values[0], 0), values[-1])
+
+
+def require_linear(piece: Piece, like: Array) -> None:
+    def transposed(x: Array) -> Array:
+        return jax.linear_transpose(piece.apply, x)(piece.apply(x))
+
+    if callable(piece.terms.A):
+        try:
+            jax.eval_shape(transposed, like)
+        except (NotImplementedError, AssertionError, ValueError) as error:
+            raise ValueError("A must be a linear function of x, and this one is not") from error

@@ -1,0 +1,161 @@
+"""The sharing problem, as users state it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm._core.method import Method
+from jadmm._core.problem import Problem
+from jadmm._core.settings import Accelerated, Solver
+from jadmm._numerics import inputs
+from jadmm._numerics.blocks import Execution, Stack
+from jadmm._numerics.layout import Layout, as_point, working_dtype
+from jadmm._numerics.node import Function, PyTree, describe, thaw
+from jadmm._numerics.penalty import is_operator, operator_or_none
+from jadmm._numerics.sparse import restore_sparse, stack_matrices, stack_sparse
+from jadmm._sharing.accelerated import AcceleratedSharing
+from jadmm._sharing.form import SharingForm
+from jadmm._sharing.paper import PaperSharing
+from jadmm._sharing.piece import Terms
+from jadmm._sharing.space import SplitSpace, as_blocks, grouped
+
+
+class Sharing(Problem):
+    """Minimise `coupling(Σₖ Aₖxₖ, *args)` + Σₖ `cost(xₖ, data[k], *args)` + Σₖ hₖ(xₖ).
+
+    x is a (K, N) array, or a list of K arrays.
+
+    Args:
+        coupling: smooth, possibly nonconvex, and returning a real scalar.
+        A: a (K, M, N) array; a list of (M, Nₖ) matrices; None for identities; or a linear
+            function `(xₖ, data[k]) -> Aₖxₖ`. Matrices may be BCOO.
+        cost: smooth and possibly nonconvex, or None. Without data it receives None for data[k].
+        data: a pytree of arrays, each with leading axis K.
+        regularizer: one operator for every block, or a function `data[k] -> operator`.
+        args: parameters common to all blocks, traced like the data.
+    """
+
+    _static = ("coupling", "cost", "_map", "_rule", "_groups")
+
+    def __init__(
+        self,
+        coupling: Function,
+        *,
+        A: Any = None,
+        cost: Function | None = None,
+        data: PyTree = None,
+        regularizer: Any = None,
+        args: tuple = (),
+    ) -> None:
+        self.coupling, self.args = inputs.function(coupling, "coupling"), inputs.as_args(args)
+        self.cost = None if cost is None else inputs.function(cost, "cost")
+        self._map = A if callable(A) else None
+        per_block = callable(regularizer) and not (
+            is_operator(regularizer) or isinstance(regularizer, type)
+        )
+        self._rule = regularizer if per_block else None
+        self.regularizer = None if per_block else operator_or_none(regularizer)
+        if per_block and data is None:
+            raise ValueError("regularizer is a function of data[k], but data is None")
+        self._groups, self._stacks = _stack_blocks(None if callable(A) else A, data)
+
+    def __repr__(self) -> str:
+        count = sum(stack.count for stack in self._stacks) or "any number of"
+        return (
+            f"Sharing among {count} blocks\n"
+            f"  coupling     {describe(self.coupling)}\n"
+            f"  cost         {describe(self.cost)}\n"
+            f"  regularizer  {describe(self._rule or self.regularizer)}"
+        )
+
+    def _terms(self, block: PyTree) -> Terms:
+        matrix, data = restore_sparse(block)
+
+        def linear(x: PyTree) -> PyTree:
+            return self._map(x, data) if inputs.accepts(self._map, 2) else self._map(x)
+
+        def cost(x: PyTree) -> Array:
+            if data is None and not inputs.accepts(self.cost, 2 + len(self.args)):
+                return self.cost(x, *self.args)
+            return self.cost(x, data, *self.args)
+
+        regularizer = self.regularizer if self._rule is None else self._rule(data)
+        return Terms(linear if self._map else matrix, cost if self.cost else None, regularizer)
+
+    def _point(self, start: PyTree) -> PyTree:
+        count = sum(stack.count for stack in self._stacks)
+        listed = len(self._stacks) > 1 or (
+            isinstance(start, list) and all(hasattr(block, "shape") for block in start)
+        )
+        if listed:
+            return as_blocks(start, count or len(start))
+        point = as_point(start)
+        if inputs.leading_size(point, "start") != count and count:
+            shapes = jax.tree.map(np.shape, point)
+            raise ValueError(f"start has shape {shapes}, but the problem has {count} blocks")
+        return point
+
+    def _space(self, point: PyTree) -> SplitSpace:
+        dtype = working_dtype(point)
+        if isinstance(point, list):
+            groups = self._groups or (tuple(range(len(point))),)
+            firsts, counts = [point[members[0]] for members in groups], tuple(map(len, groups))
+        else:
+            groups, counts = None, (inputs.leading_size(point, "start"),)
+            firsts = [jax.tree.map(lambda a: a[0], point)]
+        layouts = [Layout(first, dtype) for first in firsts]
+        opened = self._thawed()
+        images = [
+            jax.eval_shape(lambda b, x=first: opened._terms(b).image(thaw(x)), stack.example())
+            for stack, first in zip(self._stacks_for(counts), firsts, strict=True)
+        ]
+        if len({str(jax.tree.map(np.shape, image)) for image in images}) > 1:
+            raise ValueError(f"every Aₖxₖ must have one shape; start gives {images}")
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), images[0])
+        return SplitSpace(layouts, counts, groups, Layout(zeros, dtype))
+
+    def _stacks_for(self, counts: tuple[int, ...]) -> tuple[Stack, ...]:
+        return self._stacks or (Stack((None, None), counts[0]),)
+
+    def _form(self, space: SplitSpace, execution: Execution) -> SharingForm:
+        def coupling(total: Array) -> Array:
+            value = self.coupling(space.image.unpack(total), *self.args)
+            return inputs.real_scalar(value, "coupling", total.dtype)
+
+        return SharingForm(coupling, self._terms, self._stacks_for(space.counts), space, execution)
+
+    def _method(self, form: SharingForm, solver: Solver) -> Method:
+        if isinstance(solver, Accelerated):
+            return AcceleratedSharing(form, solver)
+        return PaperSharing(form, solver)
+
+
+def _stack_blocks(A: Any, data: PyTree) -> tuple[Any, tuple[Stack, ...]]:
+    """Each stack's data is (A, data). With neither, only the start will tell K."""
+    data = inputs.as_arrays(data, "data")
+    count = None if data is None else inputs.leading_size(data, "data")
+    data = inputs.on_device(stack_sparse(data, "data"))
+    if A is None:
+        return None, () if count is None else (Stack((None, data), count),)
+    A = inputs.as_arrays(A, "A")
+    listed = isinstance(A, list | tuple)
+    shapes = [np.shape(matrix) for matrix in A] if listed else [np.shape(A)[1:]]
+    if not shapes or any(len(shape) != 2 or shape[0] != shapes[0][0] for shape in shapes):
+        raise ValueError(
+            "A must be (K, M, N), or a list of (M, Nₖ) matrices with one M; got "
+            + (f"shapes {shapes}" if listed else f"shape {np.shape(A)}")
+        )
+    blocks = len(A) if listed else A.shape[0]
+    if count not in (None, blocks):
+        raise ValueError(f"A has {blocks} blocks, but data has {count}")
+    if not listed:
+        return None, (Stack((inputs.on_device(stack_sparse(A, "A")), data), blocks),)
+    groups = grouped([(shape, inputs.is_sparse(m)) for shape, m in zip(shapes, A, strict=True)])
+    stacks = []
+    for members in groups:
+        stack = Stack(None, len(members), None if len(groups) == 1 else jnp.int32(members))
+        stacks.append(stack._replace(data=(stack_matrices([A[k] for k in members]), stack.share(data))))
+    return groups, tuple(stacks)
