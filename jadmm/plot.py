@@ -49,7 +49,11 @@ def convergence(
 
 
 def activity(
-    schedule: Schedule, num_blocks: int, iterations: int = 50, key: Array | None = None, ax: Any = None
+    schedule: Schedule,
+    num_blocks: int,
+    iterations: int = 50,
+    key: Array | None = None,
+    ax: Any = None,
 ) -> Any:
     """Draw which blocks work in each iteration of a solve with this key, and return the axes."""
     if schedule.random and key is None:
@@ -58,7 +62,15 @@ def activity(
     table = np.asarray(jax.jit(masks, static_argnums=(2, 3))(schedule, key, *counts))
     ax = _axes(ax)
     extent = (0.5, iterations + 0.5, num_blocks - 0.5, -1.5)
-    ax.imshow(table.T, cmap="Blues", vmin=0, vmax=1.2, aspect="auto", interpolation="nearest", extent=extent)
+    ax.imshow(
+        table.T,
+        cmap="Blues",
+        vmin=0,
+        vmax=1.2,
+        aspect="auto",
+        interpolation="nearest",
+        extent=extent,
+    )
     blocks = range(0, num_blocks, -(-num_blocks // 10))[num_blocks > 20 :]
     ax.set_yticks([-1, *blocks], ["x₀", *map(str, blocks)])
     ax.set(xlabel="iteration", ylabel="block")

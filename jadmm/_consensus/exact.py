@@ -55,7 +55,10 @@ class ExactConsensus(PaperConsensus):
             y = block.y + rho * (x - x0)  # (2.12)
             return self._watched(g, block, block._replace(x=x, y=y, extra=solved))
 
-        active, aids = None if turn is None else turn.blocks, (self.lipschitz(iterate), iterate.cache)
+        active, aids = (
+            None if turn is None else turn.blocks,
+            (self.lipschitz(iterate), iterate.cache),
+        )
         blocks = self.form.update(block_step, iterate.blocks, active, rho, *aids)
         upkeep = iterate.upkeep._replace(inner_failed=~blocks.extra.all())
         return Iterate(x0, blocks, iterate.cache, upkeep)

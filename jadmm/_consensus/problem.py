@@ -21,10 +21,10 @@ from jadmm._numerics.node import Function, PyTree, describe
 from jadmm._numerics.penalty import on_vector, operator_or_none
 from jadmm._numerics.sparse import restore_sparse, stack_sparse
 
-# Rows enough for a useful Hessian: this many per variable, and never fewer than the second.
-import os
-_SAMPLE_PER_VARIABLE = int(os.environ.get("SPV", 3))
-_SMALLEST_SAMPLE = int(os.environ.get("SS", 2000))
+# A Hessian from a sample of rows may cost about this many gradients, unless too few rows are left.
+_HESSIAN_BUDGET = 4
+_SAMPLE_PER_VARIABLE = 3
+_SMALLEST_SAMPLE = 2000
 
 
 class Consensus(Problem):
@@ -75,7 +75,9 @@ class Consensus(Problem):
         plan = split(inputs.leading_size(rows, "rows"), num_blocks, groups)
         problem = object.__new__(cls)
         stacks = deal(stack_sparse(rows, "rows"), plan)
-        problem._setup(inputs.function(row_loss, "row_loss"), stacks, regularizer, args, plan.labels)
+        problem._setup(
+            inputs.function(row_loss, "row_loss"), stacks, regularizer, args, plan.labels
+        )
         return problem
 
     def _setup(
@@ -120,7 +122,9 @@ class Consensus(Problem):
             counts = (stack.data.count[: stack.count].sum() for stack in self._stacks)
             total = jnp.asarray(sum(counts), space.dtype)
         penalty = on_vector(self.regularizer, space)
-        return ConsensusForm(of_rows if by_rows else of_item, self._stacks, penalty, space, execution)
+        return ConsensusForm(
+            of_rows if by_rows else of_item, self._stacks, penalty, space, execution
+        )
 
     def _method(self, form: ConsensusForm, solver: Solver) -> Method:
         if isinstance(solver, Accelerated):
@@ -145,7 +149,11 @@ class Consensus(Problem):
             if not isinstance(self._stacks[0].data, Rows):
                 return form
             stored = sum(s.count * jax.tree.leaves(s.data.rows)[0].shape[1] for s in self._stacks)
-            wanted = max(_SMALLEST_SAMPLE, _SAMPLE_PER_VARIABLE * form.size, stored * int(os.environ.get("SN", 4)) // form.size)
+            wanted = max(
+                _SMALLEST_SAMPLE,
+                _SAMPLE_PER_VARIABLE * form.size,
+                stored * _HESSIAN_BUDGET // form.size,
+            )
             stride = max(1, stored // wanted)
             stacks = tuple(s._replace(data=_every_nth(s.data, stride)) for s in self._stacks)
             return self._replace(_stacks=stacks)._form(form.space, form.execution)

@@ -44,9 +44,13 @@ class AcceleratedConstrained(AcceleratedSplit):
         lowest, highest = extreme_eigenvalues(hessian_times(form.smooth, x), x)
         length = jnp.maximum(jnp.maximum(norm(x), ratio(norm(gap), square**0.5)), 1)
         curvature = jnp.maximum(highest - lowest, norm(jax.grad(form.smooth)(x)) / length)
-        rho = 10 * ratio(jnp.where(curvature > 0, curvature, 1), square) + (square == 0).astype(x.dtype)
+        rho = 10 * ratio(jnp.where(curvature > 0, curvature, 1), square) + (square == 0).astype(
+            x.dtype
+        )
         rho, map_norm = lax.stop_gradient((rho, square**0.5))
-        outer = Outer(0 * gap, rho, map_norm, gap, x, norm(gap), jnp.int32(0), Watchdog.new(x.dtype))
+        outer = Outer(
+            0 * gap, rho, map_norm, gap, x, norm(gap), jnp.int32(0), Watchdog.new(x.dtype)
+        )
         search = self.guard.start(x, self._evaluate(x, outer)[0])
         return Iterate(search, x if self.partial else None, form.q, rho * gap, outer)
 
@@ -69,7 +73,9 @@ class AcceleratedConstrained(AcceleratedSplit):
         return self._shown(resumed, outer._replace(gap=gap, watchdog=watchdog))
 
     def _shown(self, iterate: Iterate, outer: Outer) -> Iterate:
-        return iterate._replace(x0=self.form.q, y=outer.multiplier + outer.rho * outer.gap, outer=outer)
+        return iterate._replace(
+            x0=self.form.q, y=outer.multiplier + outer.rho * outer.gap, outer=outer
+        )
 
     def hessian(self, iterate: Iterate) -> Array:
         def lagrangian(x: Array) -> Array:
@@ -92,9 +98,14 @@ class AcceleratedConstrained(AcceleratedSplit):
     def _is_inner_done(self, iterate: Iterate) -> Array:
         search, outer = iterate.search, iterate.outer
         # The move that the remaining gradient could cause must be small beside the gap.
-        enough = search.distance <= 0.01 * outer.rho * outer.map_norm * norm(outer.gap) / (
-            1 + outer.watchdog.idle.astype(outer.rho.dtype)
-        ) ** 4
+        enough = (
+            search.distance
+            <= 0.01
+            * outer.rho
+            * outer.map_norm
+            * norm(outer.gap)
+            / (1 + outer.watchdog.idle.astype(outer.rho.dtype)) ** 4
+        )
         stuck = search.watchdog.idle >= self.guard.patience // 4
         return (search.watchdog.seen > 0) & (enough | stuck | self._has_run_off(outer))
 
@@ -112,8 +123,12 @@ class AcceleratedConstrained(AcceleratedSplit):
         rounding = 10 * epsilon(size) * (old.map_norm * norm(search.x) + norm(self.form.q))
         slow = (size > old.anchor_gap / 4) & (size > rounding)
         # Once the constraints hold to rounding, a large ρ only magnifies that rounding.
-        factor = jnp.where(slow | run_off, 10, jnp.where(size > rounding, 1, 0.1)).astype(size.dtype)
-        progress = size + ratio(search.distance, old.rho * old.map_norm) * (size <= rounding).astype(size.dtype)
+        factor = jnp.where(slow | run_off, 10, jnp.where(size > rounding, 1, 0.1)).astype(
+            size.dtype
+        )
+        progress = size + ratio(search.distance, old.rho * old.map_norm) * (
+            size <= rounding
+        ).astype(size.dtype)
         stepped = old._replace(
             multiplier=iterate.y,
             anchor=search.x,

@@ -101,7 +101,11 @@ class PaperConstrained(SplitMethod):
         return super().report(iterate, target)._replace(multiplier=iterate.y, settled=settled)
 
     def certificate(self, iterate: Iterate) -> Certificate:
-        rho, lowest, concavity = self.rho(iterate), iterate.spectrum.lowest, self._concavity(iterate)
+        rho, lowest, concavity = (
+            self.rho(iterate),
+            iterate.spectrum.lowest,
+            self._concavity(iterate),
+        )
         adaptive = self.solver.lipschitz is None
         if self.two_block:
             conditions = {

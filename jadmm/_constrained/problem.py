@@ -72,7 +72,9 @@ class Constrained(Problem):
                 raise ValueError(
                     f"blocks[{k}].A has shape {block.A.shape}, but q has shape {self.q.shape}"
                 )
-        self._groups = grouped([_kind(block) if block._has_matrix else k for k, block in enumerate(blocks)])
+        self._groups = grouped(
+            [_kind(block) if block._has_matrix else k for k, block in enumerate(blocks)]
+        )
         self._stacks = tuple(
             _stack([blocks[k] for k in members], members if len(self._groups) > 1 else None)
             for members in self._groups

@@ -8,13 +8,14 @@ from jax import Array
 
 from jadmm._core.stationarity import PRECISION, Sample, distance
 from jadmm._core.watchdog import Watchdog
-from jadmm._numerics.metric import P, Dense, LowRank, Metric, Scalar
-from jadmm._numerics.metric_prox import Proposal, propose
+from jadmm._numerics.low_rank import LowRank
+from jadmm._numerics.metric import Dense, Scalar
+from jadmm._numerics.metric_prox import Metric, Proposal, propose
 from jadmm._numerics.penalty import Penalty
 from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, ratio
 
 _SUFFICIENT_DECREASE = 1e-4
-_FIRST_LIFETIME = int(P("LIFE", 8))
+_FIRST_LIFETIME = 8
 
 
 class Search(NamedTuple):
@@ -52,7 +53,7 @@ class Guard:
         self.penalty, self.unrolled = penalty, unrolled
         self.kind = _automatic_metric(size, work, penalty) if metric == "auto" else metric
         # The metric's prox may cost a few evaluations of the data, and no more.
-        self.trips = int(P("TRIPS", 200)) if self.kind == "dense" else min(50, 4 + work // (20 * size))
+        self.trips = 200 if self.kind == "dense" else min(50, 4 + work // (20 * size))
         self.patience = 24 if self.kind == "dense" else 80
 
     def start(self, x: Array, sample: Sample) -> Search:
@@ -88,7 +89,9 @@ class Guard:
     def rebuild(self, search: Search, hessian: Callable[[Array], Array]) -> Search:
         guess = _guess_curvature(search.x, search.sample)
         if self.kind == "dense":
-            metric: Metric = Dense.build(hessian(search.x), search.x, guess, self.penalty)
+            metric: Metric = Dense.build(
+                hessian(search.x), search.x, search.sample.gradient, guess, self.penalty
+            )
         else:
             metric = self._plain_metric(search.x, guess)
         # Lifetimes double, so rebuilding costs a bounded share and BFGS gets ever longer runs.
@@ -138,7 +141,7 @@ class Guard:
         telling = accepted | ((excess > 1) & (excess < 1e3) & (search.refusals < 2))
         move, change = choose(telling, (move, change), (0, 0))
         growth = 2.0 ** jnp.minimum(search.refusals + 1, 10).astype(move.dtype)
-        growth = jnp.where(telling, P("TG", 2), jnp.clip(excess, P("G0", 2) * growth, 5 * growth))
+        growth = jnp.where(telling, 1.2, jnp.clip(excess, 2 * growth, 5 * growth))
         return search.metric.learn(move, change).stiffen(jnp.where(accepted, 1, growth))
 
 

@@ -43,7 +43,9 @@ class Estimate(NamedTuple):
         concavity = jnp.where(dip > self.concavity, _MARGIN * dip, self.concavity)
         refused = ~(slope <= 2 * self.lipschitz) & (self.strikes < _MOST_STRIKES)
         strikes = jnp.where(refused, self.strikes + 1, 0)
-        return Estimate(lipschitz, jnp.minimum(concavity, lipschitz), self.calibration, strikes), refused
+        return Estimate(
+            lipschitz, jnp.minimum(concavity, lipschitz), self.calibration, strikes
+        ), refused
 
     def watch_step(self, fn: Smooth, x: Array, new: Array) -> tuple["Estimate", Array]:
         before = jax.grad(fn)(x)

@@ -62,7 +62,10 @@ def restore(directory: str | os.PathLike, like: State) -> State:
 
 def _manager(orbax: Any, directory: str | os.PathLike, create: bool) -> Any:
     options = orbax.CheckpointManagerOptions(
-        max_to_keep=1, create=create, enable_async_checkpointing=False, cleanup_tmp_directories=create
+        max_to_keep=1,
+        create=create,
+        enable_async_checkpointing=False,
+        cleanup_tmp_directories=create,
     )
     return orbax.CheckpointManager(Path(directory).resolve(), options=options)
 

@@ -75,7 +75,9 @@ def prepare(
         start = problem._point(start)
         dtype = working_dtype(start)
     mesh = _block_mesh(problem, mesh)
-    job = Job(problem if mesh is None else problem._placed(mesh), solver, Execution(mesh, precision))
+    job = Job(
+        problem if mesh is None else problem._placed(mesh), solver, Execution(mesh, precision)
+    )
     # A Python float would enter as float64 and drag a float32 run up with it.
     job = jax.tree.map(lambda v: dtype.type(v) if type(v) is float else v, freeze(job))
     return job, start, dtype

@@ -17,7 +17,9 @@ class Bar:
     def update(self, done: Array, total: Array, residual: Array, running: Array) -> None:
         from tqdm.auto import tqdm
 
-        bar = self._bar = self._bar if self._bar is not None else tqdm(total=int(total), desc="jadmm")
+        bar = self._bar = (
+            self._bar if self._bar is not None else tqdm(total=int(total), desc="jadmm")
+        )
         bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
         bar.update(max(0, int(done) - bar.n))  # tqdm limits how often it draws
         if not running:

@@ -17,7 +17,13 @@ def new_state(job: Job, point: PyTree, key: Array | None) -> State:
     space = job.problem._space(point)
     with job.opened(space) as engine:
         x = space.pack(point)
-        return State(space, engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key), norm(x), jnp.int32(0))
+        return State(
+            space,
+            engine.method.start(x),
+            _new_clock(engine.schedule, engine.form.count, key),
+            norm(x),
+            jnp.int32(0),
+        )
 
 
 def resumed_state(job: Job, state: State, key: Array | None) -> State:
@@ -35,7 +41,8 @@ def resumed_state(job: Job, state: State, key: Array | None) -> State:
 def require_fit(engine: Engine, state: State) -> None:
     key = None if state._clock is None else state._clock.key
     expected = jax.eval_shape(
-        lambda x: (engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key)), state._iterate.x
+        lambda x: (engine.method.start(x), _new_clock(engine.schedule, engine.form.count, key)),
+        state._iterate.x,
     )
     keyless = key is None and getattr(engine.schedule, "random", False)
     if keyless or not _is_alike(expected, (state._iterate, state._clock)):

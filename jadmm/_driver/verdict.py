@@ -30,7 +30,9 @@ class Verdict(NamedTuple):
     def new(dtype: Any) -> "Verdict":
         unknown, never = jnp.full((), jnp.nan, dtype), jnp.int32(-1)
         one = jnp.ones((), dtype)
-        return Verdict(jnp.int32(RUNNING), unknown, unknown, never, never, one, 0 * one, Watchdog.new(dtype))
+        return Verdict(
+            jnp.int32(RUNNING), unknown, unknown, never, never, one, 0 * one, Watchdog.new(dtype)
+        )
 
 
 def verify(engine: Engine, state: State, before: Verdict, target: Target, last: Array) -> Verdict:
@@ -62,5 +64,12 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
         (over, Status.MAX_ITERS),
     )
     return Verdict(
-        status, found.objective, found.residual, state.iteration, rounds, early_size, peak_size, watchdog
+        status,
+        found.objective,
+        found.residual,
+        state.iteration,
+        rounds,
+        early_size,
+        peak_size,
+        watchdog,
     )

@@ -29,7 +29,9 @@ class Subproblem(NamedTuple):
         if self.penalty.absent:
             return gradient
         forward = x - gradient / self.curvature
-        return gradient + (forward - self.penalty.prox(forward, 1 / self.curvature)) * self.curvature
+        return (
+            gradient + (forward - self.penalty.prox(forward, 1 / self.curvature)) * self.curvature
+        )
 
     def rounding(self, x: Array) -> Array:
         return epsilon(x) * (self.force + self.curvature * norm(x))

@@ -6,18 +6,16 @@ size of B, and updates: `stiffen` after a refused step and `learn` from a change
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import choose, dot, epsilon, norm, ratio
+from jadmm._numerics.vectors import choose, dot, epsilon, norm, probe_like, ratio
 
-import os
-P = lambda k, d: float(os.environ.get(k, d))
-_MEMORY = 10
 # Where the function curves less than this share of the model, the model only falls to it.
-_LEAST_BEND = 0.2
+LEAST_BEND = 0.2
 
 
 class Scalar(NamedTuple):
@@ -33,7 +31,7 @@ class Scalar(NamedTuple):
 
     def learn(self, move: Array, change: Array) -> "Scalar":
         bend = ratio(dot(move, change), dot(move, move))
-        return Scalar(jnp.where(bend > 0, bend, _LEAST_BEND * self.bound))
+        return Scalar(jnp.where(bend > 0, bend, LEAST_BEND * self.bound))
 
 
 class Dense(NamedTuple):
@@ -52,15 +50,25 @@ class Dense(NamedTuple):
         return Dense(one, eye, eye, jnp.zeros_like(x), jnp.ones_like(x), one)
 
     @staticmethod
-    def build(hessian: Array, x: Array, least: Array, penalty: Penalty) -> "Dense":
+    def build(hessian: Array, x: Array, gradient: Array, least: Array, penalty: Penalty) -> "Dense":
         """`least` is the curvature to assume where the Hessian has none."""
         units = _equilibrate(hessian, least)
         values, vectors = jnp.linalg.eigh(hessian / units / units[:, None])
         typical = jnp.maximum(jnp.mean(jnp.abs(values)), 1)
-        floor = jnp.clip(-P("NEG", 1) * values[0], P("FL0", 1e-6) * typical + 10 * epsilon(x) * values[-1], P("FL", 1e-3) * typical)
+        # Where the Hessian is indefinite, its small eigenvalues are about to change.
+        floor = jnp.clip(-values[0], 1e-6 * typical + 10 * epsilon(x) * values[-1], 1e-3 * typical)
         values = jnp.abs(values) + floor
-        top, middle = jnp.max(values), jnp.exp(jnp.mean(jnp.log(values)))
-        shift = 0 * top if penalty.absent else P("SH", 0.3) * middle if penalty.convex else top
+        top = jnp.max(values)
+        if penalty.absent or not penalty.convex:
+            shift = 0 * top if penalty.absent else top
+        else:
+            # The inner ADMM is fastest between 1, the mean curvature in these units, and the
+            # least curvature left in the free directions, which interlacing places at this rank.
+            step = 1 / (top * units**2).reshape(x.shape)
+            held = 1 - _free_share(penalty, x, gradient, step if penalty.separable else step.min())
+            shift = (
+                jnp.sort(values)[jnp.clip(held * x.size, 0, x.size - 1).astype(jnp.int32)] ** 0.6
+            )
         matrix = _assemble(vectors * units[:, None], values)
         diagonal = units**2
         if penalty.separable:
@@ -97,11 +105,11 @@ class Dense(NamedTuple):
         image = self.matrix @ move
         expected, seen = dot(move, image), dot(move, change)
         # A model that is too stiff along the step is likely too stiff elsewhere as well.
-        softer = jnp.clip(ratio(seen, self.scale * expected), P("SOFT", 0.3), 1)
-        scale = self.scale * jnp.where(self.scale > 1, softer, softer ** P("SP", 0.5))
+        softer = jnp.clip(ratio(seen, self.scale * expected), 0.3, 1)
+        scale = self.scale * jnp.where(self.scale > 1, softer, softer**0.25)
         change, seen = change / scale, seen / scale
         mix = jnp.where(
-            seen < _LEAST_BEND * expected, ratio((1 - _LEAST_BEND) * expected, expected - seen), 1
+            seen < LEAST_BEND * expected, ratio((1 - LEAST_BEND) * expected, expected - seen), 1
         )
         change = mix * change + (1 - mix) * image
         gain, loss = ratio(1, dot(move, change)), ratio(1, expected)
@@ -114,13 +122,21 @@ class Dense(NamedTuple):
         gain, loss, down, up = choose(usable, (gain, loss, down, ratio(loss, slack)), (0, 0, 0, 0))
         return self._replace(
             scale=scale,
-            matrix=self.matrix + gain * _outer(change) - loss * _outer(image),
-            inverse=self.inverse - down * _outer(first) + up * _outer(second),
+            matrix=self.matrix + gain * outer(change) - loss * outer(image),
+            inverse=self.inverse - down * outer(first) + up * outer(second),
             top=jnp.maximum(self.top, gain * dot(change, change / self.diagonal.ravel())),
         )
 
 
-def _outer(v: Array) -> Array:
+def _free_share(penalty: Penalty, x: Array, gradient: Array, step: Array) -> Array:
+    """The share of directions that the prox passes on, and does not hold at a kink or a bound."""
+    forward = x - step * gradient
+    nudge = epsilon(x) ** 0.5 * (jnp.abs(forward) + jnp.abs(step * gradient)) * probe_like(x)
+    near, far = jax.vmap(penalty.prox, (0, None))(jnp.stack([forward, forward + nudge]), step)
+    return jnp.mean(ratio(far - near, nudge))
+
+
+def outer(v: Array) -> Array:
     return v[:, None] * v
 
 
@@ -137,88 +153,7 @@ def _equilibrate(hessian: Array, least: Array) -> Array:
     diagonal = jnp.max(size * ratio(size, wider), axis=0)
     curved = diagonal > 0
     logs = jnp.sum(jnp.log(jnp.where(curved, diagonal, 1)))
-    typical = jnp.where(curved.any(), jnp.exp(ratio(logs, jnp.sum(curved, dtype=logs.dtype))), least)
-    return jnp.sqrt(jnp.where(curved, jnp.maximum(diagonal, P("DF", 0) * typical), typical))
-
-
-class LowRank(NamedTuple):
-    """B = scale·(base·I + a term of rank 20): limited-memory BFGS in compact form.
-
-    Byrd, Nocedal and Schnabel, Mathematical Programming 63, 1994.
-    """
-
-    scale: Array
-    base: Array
-    spare: Array  # shift / base
-    pairs: Array  # unit moves, then their changes of gradient
-    gram: Array
-    stamps: Array  # when each pair came; 0 for an empty slot
-    cores: Array  # the small matrices between pairsᵀ and pairs, for `times` and `resolve`
-    top: Array
-
-    @staticmethod
-    def build(x: Array, base: Array, penalty: Penalty) -> "LowRank":
-        one, small = jnp.ones_like(base), jnp.zeros((2 * _MEMORY, 2 * _MEMORY), x.dtype)
-        pairs = jnp.zeros((2 * _MEMORY, *x.shape), x.dtype)
-        stamps, cores = jnp.zeros(_MEMORY, jnp.int32), jnp.stack([small, small])
-        spare = 0 * one if penalty.absent else P("LSH", 0.5) * one if penalty.convex else 2 * one
-        return LowRank(one, base, spare, pairs, small, stamps, cores, base)
-
-    @property
-    def shift(self) -> Array:
-        return self.scale * self.spare * self.base
-
-    @property
-    def bound(self) -> Array:
-        return self.scale * self.top
-
-    def _project(self, v: Array) -> Array:
-        return jnp.tensordot(self.pairs, v, v.ndim)
-
-    def _through(self, core: Array, v: Array) -> Array:
-        return v + jnp.tensordot(core @ self._project(v), self.pairs, 1)
-
-    def times(self, v: Array) -> Array:
-        return self.scale * self.base * self._through(self.cores[0], v)
-
-    def resolve(self, v: Array) -> Array:
-        return self._through(self.cores[1], v) / (self.scale * self.base * (1 + self.spare))
-
-    def stiffen(self, factor: Array) -> "LowRank":
-        return self._replace(scale=self.scale * factor)
-
-    def learn(self, move: Array, change: Array) -> "LowRank":
-        length = norm(move)
-        move, change = ratio(move, length), ratio(change, length)
-        curved = dot(move, change) > epsilon(move) ** 0.5 * norm(change)
-        flatter = self.stiffen(jnp.where(length > 0, _LEAST_BEND, 1).astype(move.dtype))
-        return lax.cond(curved, lambda: self._remember(move, change), lambda: flatter)
-
-    def _remember(self, move: Array, change: Array) -> "LowRank":
-        slot, bend = jnp.argmin(self.stamps), dot(move, change)
-        new = self._replace(
-            pairs=self.pairs.at[slot].set(move).at[slot + _MEMORY].set(change),
-            stamps=self.stamps.at[slot].set(self.stamps.max() + 1),
-        )
-        gram = self.gram
-        for index, vector in ((slot, move), (slot + _MEMORY, change)):
-            row = new._project(vector)
-            gram = gram.at[index].set(row).at[:, index].set(row)
-        # Entries held at a bound or at zero say nothing about the curvature that matters.
-        base = dot(change, jnp.where(move == 0, 0, change)) / bend
-        largest = ratio(jnp.diagonal(gram)[_MEMORY:], jnp.diagonal(gram, _MEMORY)).max()
-        cores = _cores(gram, new.stamps, base, self.spare)
-        return new._replace(scale=jnp.ones_like(base), base=base, gram=gram, cores=cores, top=largest)
-
-
-def _cores(gram: Array, stamps: Array, base: Array, spare: Array) -> Array:
-    weights = jnp.repeat(jnp.stack([jnp.ones_like(base), 1 / base]), _MEMORY)
-    gram = gram * _outer(weights)
-    cross = gram[:_MEMORY, _MEMORY:]
-    later = jnp.where(stamps[:, None] > stamps, cross, 0)
-    middle = jnp.block([[gram[:_MEMORY, :_MEMORY], later], [later.T, -jnp.diag(jnp.diag(cross))]])
-    middle += jnp.diag(jnp.tile(stamps == 0, 2).astype(gram.dtype))
-    return jnp.linalg.inv(jnp.stack([-middle, (1 + spare) * middle - gram])) * _outer(weights)
-
-
-Metric = Scalar | Dense | LowRank
+    typical = jnp.where(
+        curved.any(), jnp.exp(ratio(logs, jnp.sum(curved, dtype=logs.dtype))), least
+    )
+    return jnp.sqrt(jnp.where(curved, diagonal, typical))

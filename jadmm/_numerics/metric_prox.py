@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._numerics.metric import P, LowRank, Metric, Scalar
+from jadmm._numerics.low_rank import LowRank
+from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.penalty import Penalty
 from jadmm._numerics.vectors import choose, dot, epsilon, repeat
 
-_RELAXATION = 1.6
-_ACCURACY = P("ACC", 0.01)  # of the step's length
+Metric = Scalar | Dense | LowRank
+
+_RELAXATION = 1.7
+_ACCURACY = 0.01  # of the step's length
 
 
 class Proposal(NamedTuple):
@@ -47,9 +50,8 @@ def propose(
         gap = metric.resolve(shift * (point - x) - gradient - subgradient) - (point - x)
         relaxation = _RELAXATION if penalty.convex else 1
         new, subgradient = prox(point + relaxation * gap + subgradient / shift, shift)
-        error = dot(shift, gap**2 + (new - point) ** 2)
         enough = dot(shift, (_ACCURACY * (new - x)) ** 2 + (epsilon(x) * x) ** 2)
-        return new, subgradient, error > enough
+        return new, subgradient, dot(shift, gap**2) > enough
 
     useful = metric.stamps.any() if isinstance(metric, LowRank) else jnp.ones((), bool)
     refined = complete(*repeat(lambda c: c[2], split, (*plain, useful), trips, unrolled)[:2])

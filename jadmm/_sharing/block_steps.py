@@ -77,7 +77,9 @@ class BlockSteps:
     ) -> Row:
         def smooth(x: Array) -> Array:
             change = piece.apply(x - row.x)
-            return piece.cost(x) + (joint(x) if joint else 0) + dot(weight / 2 * change - pull, change)
+            return (
+                piece.cost(x) + (joint(x) if joint else 0) + dot(weight / 2 * change - pull, change)
+            )
 
         own = 0 if row.estimate is None else row.estimate.lipschitz
         tau = own + load.known + weight * load.squared_norm
@@ -86,7 +88,10 @@ class BlockSteps:
             subproblem = Subproblem(smooth, tau, load.squared_norm**0.5 * norm(pull), piece.penalty)
             x, solved = minimise(subproblem, row.x, self.solver.inner, self.form.execution.unrolled)
         else:
-            x, solved = piece.penalty.prox(row.x - jax.grad(smooth)(row.x) / tau, 1 / tau), row.solved
+            x, solved = (
+                piece.penalty.prox(row.x - jax.grad(smooth)(row.x) / tau, 1 / tau),
+                row.solved,
+            )
         if row.estimate is None:
             return Row(x, None, solved)
         estimate, refused = row.estimate.watch_step(piece.cost, row.x, x)

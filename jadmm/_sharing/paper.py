@@ -47,7 +47,9 @@ class PaperSharing(SplitMethod):
         if iterate.coupling is None:
             return moved
         estimate, refused = iterate.coupling.watch_step(self.form.coupling, iterate.x0, moved.x0)
-        return choose(refused & (self.solver.rho is None), iterate, moved)._replace(coupling=estimate)
+        return choose(refused & (self.solver.rho is None), iterate, moved)._replace(
+            coupling=estimate
+        )
 
     def lagrangian(self, x: Array, x0: Array, y: Array, rho: Array) -> Array:
         """(3.3)."""

@@ -35,7 +35,9 @@ class Terms(NamedTuple):
                 f"{jax.tree.map(jnp.shape, x)}"
             )
         if jnp.iscomplexobj(self.A) and not jnp.iscomplexobj(x):
-            x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
+            x = x.astype(
+                jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex
+            )
         return (self.A if is_sparse(self.A) else jnp.asarray(self.A)).astype(x.dtype) @ x
 
 

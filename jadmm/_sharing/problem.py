@@ -157,5 +157,7 @@ def _stack_blocks(A: Any, data: PyTree) -> tuple[Any, tuple[Stack, ...]]:
     stacks = []
     for members in groups:
         stack = Stack(None, len(members), None if len(groups) == 1 else jnp.int32(members))
-        stacks.append(stack._replace(data=(stack_matrices([A[k] for k in members]), stack.share(data))))
+        stacks.append(
+            stack._replace(data=(stack_matrices([A[k] for k in members]), stack.share(data)))
+        )
     return groups, tuple(stacks)

@@ -16,7 +16,9 @@ Groups = tuple[tuple[int, ...], ...]
 def as_blocks(start: Any, count: int) -> list[PyTree]:
     if not isinstance(start, list | tuple) or len(start) != count:
         seen = f"{len(start)} entries" if isinstance(start, list | tuple) else type(start).__name__
-        raise ValueError(f"start must be a list with one entry for each of {count} blocks, got {seen}")
+        raise ValueError(
+            f"start must be a list with one entry for each of {count} blocks, got {seen}"
+        )
     return [as_point(block, f"start[{k}]") for k, block in enumerate(start)]
 
 

@@ -72,7 +72,9 @@ class SplitMethod(PaperMethod, ABC):
 
     def new_iterate(self, x: Array, x0: Array, y: Array, costs: bool, coupling: bool) -> Iterate:
         groups = zip(self.form.traits, self.form.space.counts, strict=True)
-        estimates = [Estimate.blank((n,), x.dtype) if costs and t.has_cost else None for t, n in groups]
+        estimates = [
+            Estimate.blank((n,), x.dtype) if costs and t.has_cost else None for t, n in groups
+        ]
         ones = jnp.ones(self.form.count, x.dtype)
         whole = Estimate.blank((), x.dtype) if coupling else None
         return Iterate(x, x0, y, estimates, whole, Spectrum(ones, ones), ones[0], Upkeep.new())
@@ -117,7 +119,9 @@ class SplitMethod(PaperMethod, ABC):
             spectrum, whole = form.merge(form.map(Piece.spectrum, parts)), iterate.whole_norm
             if isinstance(self.solver, Linearized) and not self.sequential:
                 whole = NORM_MARGIN * form.squared_norm(iterate.x)
-            return iterate._replace(**lax.stop_gradient({"spectrum": spectrum, "whole_norm": whole}))
+            return iterate._replace(
+                **lax.stop_gradient({"spectrum": spectrum, "whole_norm": whole})
+            )
 
         def reviewed(estimate: Estimate | None, survey: Any) -> Estimate | None:
             return None if estimate is None else review(estimate, survey, first, unrolled)
@@ -157,7 +161,9 @@ class SplitMethod(PaperMethod, ABC):
     def record(self, iterate: Iterate) -> Record:
         """The stationarity is the analogue of (2.37)."""
         x, x0, penalty = iterate.x, iterate.x0, self.form.penalty
-        value, slopes = jax.value_and_grad(self.lagrangian, (0, 1))(x, x0, iterate.y, self.rho(iterate))
+        value, slopes = jax.value_and_grad(self.lagrangian, (0, 1))(
+            x, x0, iterate.y, self.rho(iterate)
+        )
         move = x - penalty.prox(x - slopes[0], jnp.ones((), x.dtype))
         gap = x0 - self.form.image(x)
         stationarity = dot(move, move) + dot(slopes[1], slopes[1]) + dot(gap, gap)

@@ -72,7 +72,9 @@ class Shifted(Composed):
     def _moved(self, x: PyTree, sign: int) -> PyTree:
         leaves, treedef = jax.tree.flatten(x)
         centers = spread(self.center, x, "center")
-        return treedef.unflatten(a + sign * c.astype(a.dtype) for a, c in zip(leaves, centers, strict=True))
+        return treedef.unflatten(
+            a + sign * c.astype(a.dtype) for a, c in zip(leaves, centers, strict=True)
+        )
 
     def value(self, x: PyTree) -> Array:
         x = floats(x)

@@ -12,7 +12,18 @@ from jax.typing import ArrayLike
 from jadmm._numerics.inputs import nonnegative, whole_number
 from jadmm._numerics.node import PyTree, is_traced
 from jadmm._numerics.vectors import ratio, root
-from jadmm.prox._base import Joint, Prox, floats, indicator, length, like, real_only, scalar, slack, times
+from jadmm.prox._base import (
+    Joint,
+    Prox,
+    floats,
+    indicator,
+    length,
+    like,
+    real_only,
+    scalar,
+    slack,
+    times,
+)
 from jadmm.prox._entrywise import L1, soft_threshold
 
 
@@ -28,7 +39,9 @@ class L2Norm(Joint):
         return scalar(self, "weight", x) * length(x)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return times(v, ratio(soft_threshold(length(v), step * scalar(self, "weight", v)), length(v)))
+        return times(
+            v, ratio(soft_threshold(length(v), step * scalar(self, "weight", v)), length(v))
+        )
 
 
 class L2Ball(Joint):
@@ -90,7 +103,9 @@ class GroupLasso(Prox):
         elif self._index.size == vector.size:
             index, count = self._index, self._count
         else:
-            raise ValueError(f"groups has {self._index.size} labels, but x has {vector.size} entries")
+            raise ValueError(
+                f"groups has {self._index.size} labels, but x has {vector.size} entries"
+            )
         if np.shape(self.weight) not in ((), (count,)):
             raise ValueError(f"weight has shape {np.shape(self.weight)}, but x has {count} groups")
         squares = jax.ops.segment_sum((vector * vector.conj()).real, index, count)

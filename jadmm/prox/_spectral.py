@@ -38,7 +38,9 @@ def _on_singular_values(fn: Spectral, matrix: Array) -> Array:
     nudge = (matrix - lax.stop_gradient(matrix)) @ _adjoint(right)
     inside, new = _adjoint(left) @ nudge, lax.stop_gradient(fn(values))
     core = _core(fn, values, (inside + _adjoint(inside)) / 2)
-    core += times(inside - _adjoint(inside), ratio(new[:, None] + new, values[:, None] + values) / 2)
+    core += times(
+        inside - _adjoint(inside), ratio(new[:, None] + new, values[:, None] + values) / 2
+    )
     return (left @ core + times(nudge - left @ inside, ratio(new, values))) @ right
 
 

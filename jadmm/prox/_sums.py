@@ -31,7 +31,9 @@ class Sum(Composed):
     def __init__(self, *terms: Any) -> None:
         for term in terms:
             require_operator(term, "each term of a sum")
-        self.terms = tuple(t for term in terms for t in (term.terms if isinstance(term, Sum) else [term]))
+        self.terms = tuple(
+            t for term in terms for t in (term.terms if isinstance(term, Sum) else [term])
+        )
         boxes = [term for term in self.terms if isinstance(term, Box)]
         for first, second in ((a, b) for a in boxes for b in boxes):
             require_ordered(first.lower, second.upper)

@@ -1,0 +1,94 @@
+"""The metric for many variables; `metric.py` describes what a metric offers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._numerics.metric import LEAST_BEND, outer
+from jadmm._numerics.penalty import Penalty
+from jadmm._numerics.vectors import dot, epsilon, norm, ratio
+
+_MEMORY = 10
+
+
+class LowRank(NamedTuple):
+    """B = scale·(base·I + a term of rank 20): limited-memory BFGS in compact form.
+
+    Byrd, Nocedal and Schnabel, Mathematical Programming 63, 1994.
+    """
+
+    scale: Array
+    base: Array
+    spare: Array  # shift / base
+    pairs: Array  # unit moves, then their changes of gradient
+    gram: Array
+    stamps: Array  # when each pair came; 0 for an empty slot
+    cores: Array  # the small matrices between pairsᵀ and pairs, for `times` and `resolve`
+    top: Array
+
+    @staticmethod
+    def build(x: Array, base: Array, penalty: Penalty) -> "LowRank":
+        one, small = jnp.ones_like(base), jnp.zeros((2 * _MEMORY, 2 * _MEMORY), x.dtype)
+        pairs = jnp.zeros((2 * _MEMORY, *x.shape), x.dtype)
+        stamps, cores = jnp.zeros(_MEMORY, jnp.int32), jnp.stack([small, small])
+        spare = 0 * one if penalty.absent else 0.2 * one if penalty.convex else 2 * one
+        return LowRank(one, base, spare, pairs, small, stamps, cores, base)
+
+    @property
+    def shift(self) -> Array:
+        return self.scale * self.spare * self.base
+
+    @property
+    def bound(self) -> Array:
+        return self.scale * self.top
+
+    def _project(self, v: Array) -> Array:
+        return jnp.tensordot(self.pairs, v, v.ndim)
+
+    def _through(self, core: Array, v: Array) -> Array:
+        return v + jnp.tensordot(core @ self._project(v), self.pairs, 1)
+
+    def times(self, v: Array) -> Array:
+        return self.scale * self.base * self._through(self.cores[0], v)
+
+    def resolve(self, v: Array) -> Array:
+        return self._through(self.cores[1], v) / (self.scale * self.base * (1 + self.spare))
+
+    def stiffen(self, factor: Array) -> "LowRank":
+        return self._replace(scale=self.scale * factor)
+
+    def learn(self, move: Array, change: Array) -> "LowRank":
+        length = norm(move)
+        move, change = ratio(move, length), ratio(change, length)
+        curved = dot(move, change) > epsilon(move) ** 0.5 * norm(change)
+        flatter = self.stiffen(jnp.where(length > 0, LEAST_BEND, 1).astype(move.dtype))
+        return lax.cond(curved, lambda: self._remember(move, change), lambda: flatter)
+
+    def _remember(self, move: Array, change: Array) -> "LowRank":
+        slot, bend = jnp.argmin(self.stamps), dot(move, change)
+        new = self._replace(
+            pairs=self.pairs.at[slot].set(move).at[slot + _MEMORY].set(change),
+            stamps=self.stamps.at[slot].set(self.stamps.max() + 1),
+        )
+        gram = self.gram
+        for index, vector in ((slot, move), (slot + _MEMORY, change)):
+            row = new._project(vector)
+            gram = gram.at[index].set(row).at[:, index].set(row)
+        # Entries held at a bound or at zero say nothing about the curvature that matters.
+        base = dot(change, jnp.where(move == 0, 0, change)) / bend
+        largest = ratio(jnp.diagonal(gram)[_MEMORY:], jnp.diagonal(gram, _MEMORY)).max()
+        cores = _cores(gram, new.stamps, base, self.spare)
+        return new._replace(
+            scale=jnp.ones_like(base), base=base, gram=gram, cores=cores, top=largest
+        )
+
+
+def _cores(gram: Array, stamps: Array, base: Array, spare: Array) -> Array:
+    weights = jnp.repeat(jnp.stack([jnp.ones_like(base), 1 / base]), _MEMORY)
+    gram = gram * outer(weights)
+    cross = gram[:_MEMORY, _MEMORY:]
+    later = jnp.where(stamps[:, None] > stamps, cross, 0)
+    middle = jnp.block([[gram[:_MEMORY, :_MEMORY], later], [later.T, -jnp.diag(jnp.diag(cross))]])
+    middle += jnp.diag(jnp.tile(stamps == 0, 2).astype(gram.dtype))
+    return jnp.linalg.inv(jnp.stack([-middle, (1 + spare) * middle - gram])) * outer(weights)
