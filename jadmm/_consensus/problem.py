@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._consensus.accelerated import AcceleratedConsensus
@@ -110,7 +111,13 @@ class Consensus(Problem):
         name = "row_loss" if by_rows else "loss"
 
         def of_item(x: Array, item: PyTree) -> Array:
-            value = self.loss(space.unpack(x), restore_sparse(item), *self.args)
+            point, item = space.unpack(x), restore_sparse(item)
+            try:
+                value = self.loss(point, item, *self.args)
+            except (TypeError, ValueError) as error:
+                shapes = jax.tree.map(np.shape, (space.variables(x), item))
+                error.add_note(f"in {name}, with a start of shape {shapes[0]} and data {shapes[1]}")
+                raise
             return inputs.real_scalar(value, name, x.dtype)
 
         def of_rows(x: Array, block: Rows) -> Array:

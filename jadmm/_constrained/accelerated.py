@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._constrained.form import ConstrainedForm
+from jadmm._core.guard import Search
 from jadmm._core.method import Record, Report
 from jadmm._core.stationarity import Sample, Target
 from jadmm._core.status import RUNNING, Status, first_of
 from jadmm._core.watchdog import Watchdog
-from jadmm._numerics.curvature import dense, extreme_eigenvalues, hessian_times
-from jadmm._numerics.vectors import choose, dot, epsilon, norm, ratio, when
+from jadmm._numerics.curvature import dense, hessian_times
+from jadmm._numerics.vectors import choose, dot, epsilon, norm, probe_like, when
 from jadmm._sharing.accelerated import AcceleratedSplit, Iterate
 from jadmm._sharing.form import penalty_terms
 
@@ -28,6 +29,7 @@ class Outer(NamedTuple):
     multiplier: Array  # the y of the Lagrangian being lowered; the iterate's y is one step ahead
     rho: Array
     map_norm: Array  # ‖[A₁ … A_K]‖
+    curvature: Array  # of the objective, to which ρ was matched
     gap: Array  # q − Ax at the accepted point
     anchor: Array  # x at the last multiplier step
     anchor_gap: Array
@@ -40,19 +42,29 @@ class AcceleratedConstrained(AcceleratedSplit):
 
     def start(self, x: Array) -> Iterate:
         form, x = self.form, self.penalty.admit(x)
-        gap, square = form.gap(x), form.squared_norm(x)
-        lowest, highest = extreme_eigenvalues(hessian_times(form.smooth, x), x)
-        length = jnp.maximum(jnp.maximum(norm(x), ratio(norm(gap), square**0.5)), 1)
-        curvature = jnp.maximum(highest - lowest, norm(jax.grad(form.smooth)(x)) / length)
-        rho = 10 * ratio(jnp.where(curvature > 0, curvature, 1), square) + (square == 0).astype(
-            x.dtype
-        )
-        rho, map_norm = lax.stop_gradient((rho, square**0.5))
+        gap, map_norm = form.gap(x), lax.stop_gradient(form.squared_norm(x) ** 0.5)
+        map_norm = jnp.where(map_norm > 0, map_norm, 1)
+        curvature = self._curvature(x, norm(gap) / map_norm)
         outer = Outer(
-            0 * gap, rho, map_norm, gap, x, norm(gap), jnp.int32(0), Watchdog.new(x.dtype)
+            multiplier=0 * gap,
+            rho=10 * curvature / map_norm**2,
+            map_norm=map_norm,
+            curvature=curvature,
+            gap=gap,
+            anchor=x,
+            anchor_gap=norm(gap),
+            retreats=jnp.int32(0),
+            watchdog=Watchdog.new(x.dtype),
         )
         search = self.guard.start(x, self._evaluate(x, outer)[0])
-        return Iterate(search, x if self.partial else None, form.q, rho * gap, outer)
+        return Iterate(search, x if self.partial else None, form.q, outer.rho * gap, outer)
+
+    def _curvature(self, x: Array, distance: Array) -> Array:
+        """A typical curvature of the objective at x; for a flat one, its slope over a length."""
+        probe = probe_like(x)
+        bend = norm(hessian_times(self.form.smooth, x)(probe)) / norm(probe)
+        slope = norm(jax.grad(self.form.smooth)(x)) / jnp.maximum(norm(x) + distance, 1)
+        return lax.stop_gradient(jnp.where(bend + slope > 0, 3 * bend + slope, 1))
 
     def _evaluate(self, x: Array, outer: Outer) -> tuple[Sample, Array]:
         (value, gradient), gap = jax.value_and_grad(self.form.smooth)(x), self.form.gap(x)
@@ -95,19 +107,17 @@ class AcceleratedConstrained(AcceleratedSplit):
         room = outer.anchor_gap + outer.map_norm * jnp.maximum(norm(outer.anchor), 1)
         return (norm(outer.gap) > 100 * room) & (outer.retreats < _MOST_RETREATS)
 
+    def _is_overdue(self, search: Search) -> Array:
+        return search.watchdog.seen >= 3 * self.guard.patience
+
     def _is_inner_done(self, iterate: Iterate) -> Array:
         search, outer = iterate.search, iterate.outer
-        # The move that the remaining gradient could cause must be small beside the gap.
-        enough = (
-            search.distance
-            <= 0.01
-            * outer.rho
-            * outer.map_norm
-            * norm(outer.gap)
-            / (1 + outer.watchdog.idle.astype(outer.rho.dtype)) ** 4
-        )
+        # The gradient must be small beside the pull of the gap, more so after fruitless steps.
+        share = 0.01 / (1 + outer.watchdog.idle.astype(outer.rho.dtype)) ** 4
+        enough = search.distance <= share * outer.rho * outer.map_norm * norm(outer.gap)
         stuck = search.watchdog.idle >= self.guard.patience // 4
-        return (search.watchdog.seen > 0) & (enough | stuck | self._has_run_off(outer))
+        ended = enough | stuck | self._is_overdue(search) | self._has_run_off(outer)
+        return (search.watchdog.seen > 0) & ended
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
         return self._is_inner_done(iterate) | super().needs_refresh(iterate, iteration)
@@ -119,21 +129,22 @@ class AcceleratedConstrained(AcceleratedSplit):
 
     def _multiplier_step(self, iterate: Iterate) -> Iterate:
         search, old = iterate.search, iterate.outer
-        size, run_off = norm(old.gap), self._has_run_off(old)
-        rounding = 10 * epsilon(size) * (old.map_norm * norm(search.x) + norm(self.form.q))
-        slow = (size > old.anchor_gap / 4) & (size > rounding)
-        # Once the constraints hold to rounding, a large ρ only magnifies that rounding.
-        factor = jnp.where(slow | run_off, 10, jnp.where(size > rounding, 1, 0.1)).astype(
-            size.dtype
-        )
-        progress = size + ratio(search.distance, old.rho * old.map_norm) * (
-            size <= rounding
-        ).astype(size.dtype)
+        size, run_off, overdue = norm(old.gap), self._has_run_off(old), self._is_overdue(search)
+        met = size <= 10 * epsilon(size) * (old.map_norm * norm(search.x) + norm(self.form.q))
+        slow = (size > old.anchor_gap / 4) & ~met & ~overdue
+        # Too large a ρ slows the inner steps and magnifies rounding, so it also comes down.
+        curvature = self._curvature(search.x, 0 * size)
+        flattened = curvature < old.curvature / 100
+        cases = [run_off | slow, flattened, met]
+        factor = jnp.select(cases, [10, jnp.maximum(curvature / old.curvature, 1e-3), 0.1], 1)
+        progress = size + jnp.where(met, search.distance / (old.rho * old.map_norm), 0)
+        watchdog = old.watchdog.observe(0 * size, 0 * size, progress)
         stepped = old._replace(
             multiplier=iterate.y,
+            curvature=jnp.where(flattened, old.curvature * jnp.minimum(factor, 1), old.curvature),
             anchor=search.x,
             anchor_gap=size,
-            watchdog=old.watchdog.observe(0 * size, 0 * size, progress),
+            watchdog=choose(overdue | flattened & ~slow, Watchdog.new(size.dtype), watchdog),
         )
         outer = choose(run_off, old._replace(retreats=old.retreats + 1), stepped)
         outer = outer._replace(rho=factor * old.rho)

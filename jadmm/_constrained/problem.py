@@ -57,15 +57,18 @@ class Constrained(Problem):
         blocks: a list of `Block`.
         q: the right-hand side, of length M.
         coupling: a smooth function of the list of all xₖ, or None.
+        args: further arguments of the coupling, traced like data.
     """
 
     _static = ("coupling", "_groups")
 
-    def __init__(self, blocks: Sequence[Block], q: Any, coupling: Function | None = None) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], q: Any, coupling: Function | None = None, args: tuple = ()
+    ) -> None:
         listed = isinstance(blocks, list | tuple) and len(blocks) > 0
         if not (listed and all(isinstance(block, Block) for block in blocks)):
             raise TypeError(f"blocks must be a non-empty list of Block, got {describe(blocks)}")
-        self.q = jnp.array(inputs.as_parameter(q, "q"))
+        self.q, self.args = jnp.array(inputs.as_parameter(q, "q")), inputs.as_args(args)
         self.coupling = None if coupling is None else inputs.function(coupling, "coupling")
         for k, block in enumerate(blocks):
             if block._has_matrix and block.A.shape[:1] != self.q.shape[:1]:
@@ -109,7 +112,9 @@ class Constrained(Problem):
 
     def _form(self, space: SplitSpace, execution: Execution) -> ConstrainedForm:
         def coupling(x: Array) -> Array:
-            return inputs.real_scalar(self.coupling(thaw(space.frozen(x))), "coupling", x.dtype)
+            return inputs.real_scalar(
+                self.coupling(thaw(space.frozen(x)), *self.args), "coupling", x.dtype
+            )
 
         q = space.image.pack(self.q.astype(space.image.slots[0][1]))
         joint = coupling if self.coupling else None

@@ -163,7 +163,7 @@ def _guess_curvature(x: Array, sample: Sample) -> Array:
 
 
 def _automatic_metric(size: int, work: int, penalty: Penalty) -> str:
-    if size <= 200 or (size <= 1200 and size**2 <= work):
+    if size <= 512 or (size <= 1200 and size**2 <= work):
         return "dense"
     # A low-rank metric needs several proxes per step, which only dear data repay.
     cheap_data = size > 50_000 and work < 40 * size

@@ -1,0 +1,54 @@
+"""Run the benchmarks on whatever device JAX has, and write JSON, tables and plots."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+import jax
+
+from benchmarks import network, overheads, regression, report, rounds, sharing
+from benchmarks.timing import Budget
+
+SUITES = {
+    "regression": regression.regression,
+    "float32": regression.float32,
+    "logistic": regression.logistic,
+    "sparse-pca": regression.sparse_pca,
+    "path": regression.path,
+    "charging": sharing.charging,
+    "features": sharing.features,
+    "overheads": overheads.overheads,
+    "scaling": overheads.scaling,
+    "network": network.network,
+    "rounds": rounds.rounds,
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="small sizes, for Colab and CI")
+    parser.add_argument("--cap", type=float, default=30, help="seconds that one solve may take")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
+    options = parser.parse_args(arguments)
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suites {sorted(unknown)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    budget = Budget(options.cap, 3 if options.quick else 7, options.quick)
+    machine = {
+        "jax": jax.__version__,
+        "device": jax.devices()[0].device_kind,
+        "cpus": os.cpu_count(),
+    }
+    for name in options.suites or SUITES:
+        jax.config.update("jax_enable_x64", name not in ("float32", "network"))
+        rows = list(SUITES[name](budget))
+        (options.out / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}))
+        (options.out / f"{name}.md").write_text(report.table(rows) + "\n", encoding="utf-8")
+        report.plot(rows, options.out / f"{name}.png")
+        print(f"\n## {name} {machine}\n\n{report.table(rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

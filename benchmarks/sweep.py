@@ -1,0 +1,102 @@
+"""Reliability: `python -m benchmarks.sweep` solves random problems and judges them in NumPy."""
+
+import argparse
+import collections
+import sys
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jadmm
+from benchmarks import hard_functions
+from benchmarks.random_problems import Instance, Shape
+from jadmm.schedules import Cyclic, Random, Sample, Table
+
+# The default tolerance, and the weight of rounding in the scale, as docs/statuses.md states them.
+_STANDARD = {np.float64: (1e-8, 1e-5), np.float32: (1e-5, 0.3)}
+_SLACK = 10  # the judge's step and scale are not the solver's
+
+
+class Cell(NamedTuple):
+    shape: Shape
+    dtype: type = np.float64
+    solver: object = None
+
+
+class Outcome(NamedTuple):
+    seed: int
+    status: str
+    iterations: int
+    wrong: bool  # converged, but the judge disagrees
+    silent_nan: bool
+
+
+SMALL = Shape("consensus", 6, 12, 8, True)
+SHARING = Shape("sharing", 5, 40, 3, True)
+CONSTRAINED = Shape("constrained", 3, 30, 4, True)
+_SHAPES = [
+    Shape("consensus", 1, 60, 10, False),
+    SMALL,
+    Shape("consensus", 40, 5, 30, True),
+    Shape("consensus", 500, 2, 5, False),
+    SHARING,
+    Shape("sharing", 500, 12, 1, True),
+    Shape("sharing", 1, 30, 6, False),
+    CONSTRAINED,
+    Shape("constrained", 8, 40, 2, False),
+]
+_TABLE = Table(np.eye(7, dtype=bool) | np.eye(7, k=3, dtype=bool))
+CELLS = [
+    *(Cell(shape) for shape in _SHAPES),
+    *(Cell(SMALL, solver=jadmm.Accelerated(s)) for s in (Random(0.4, 0.8), Sample(2), _TABLE)),
+    *(Cell(shape, solver=jadmm.Accelerated(Cyclic(3))) for shape in (SHARING, CONSTRAINED)),
+    *(Cell(shape, np.float32) for shape in (*_SHAPES[:4], SHARING, CONSTRAINED)),
+    Cell(SMALL, solver=jadmm.Exact(schedule=Random(0.5))),
+    Cell(SMALL, np.float32, jadmm.Linearized(schedule=Cyclic(2))),
+    Cell(SHARING, solver=jadmm.Exact(sequential=True)),
+    Cell(CONSTRAINED, solver=jadmm.Linearized()),
+]
+
+
+def run(cell: Cell, seed: int) -> Outcome:
+    instance = Instance.draw(cell.shape, seed, cell.dtype)
+    limit = {"max_iters": 1000} if isinstance(cell.solver, jadmm.Exact) else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = jadmm.solve(*instance.problem(), cell.solver, key=jax.random.key(seed), **limit)
+        tol, rounding = _STANDARD[cell.dtype]
+        wrong = solution.converged and not instance.residual(solution, rounding) <= _SLACK * tol
+    failed = solution.status in (jadmm.Status.NON_FINITE, jadmm.Status.DIVERGED)
+    silent_nan = not (failed or np.isfinite(np.asarray(solution.x)).all())
+    return Outcome(seed, solution.status.name, int(solution.iterations), wrong, silent_nan)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=100, help="problems per kind")
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    groups = collections.defaultdict(list)
+    for number, cell in enumerate(CELLS):
+        first = options.first_seed + number * options.seeds
+        outcomes = [run(cell, seed) for seed in range(first, first + options.seeds)]
+        name = type(cell.solver or jadmm.Accelerated()).__name__
+        groups["default" if name == "Accelerated" else "paper's", cell.dtype.__name__] += outcomes
+        tally = collections.Counter(outcome.status for outcome in outcomes)
+        print(name, cell.dtype.__name__, tuple(cell.shape), dict(tally), flush=True)
+    print("\n| Solver | dtype | Problems | Converged | Wrongly | Silent NaN |\n" + "|---" * 6 + "|")
+    for (solver, dtype), outcomes in groups.items():
+        counts = np.sum([(1, o.status == "CONVERGED", o.wrong, o.silent_nan) for o in outcomes], 0)
+        print("|", " | ".join([solver, dtype, *map(str, counts)]), "|")
+    print("\n| Function | Status | Iterations | Value |\n" + "|---" * 4 + "|")
+    for name in hard_functions.FUNCTIONS:
+        found = hard_functions.solve(name)
+        print(f"| {name} | {found.status.name} | {found.iterations} | {found.objective:.0e} |")
+    sys.exit(any(o.wrong or o.silent_nan for outcomes in groups.values() for o in outcomes))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""What users see: printed forms, history, the progress bar, figures, and Ctrl-C."""
+
+import _thread
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+from problems import FAMILIES, KEY, N, close, family, lasso, states
+
+import jadmm
+from jadmm.schedules import Random
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_problems_print_in_a_few_lines(name):
+    lines = str(family(name)[0]).splitlines()
+    assert len(lines) <= 4 and lines[0].lower().startswith(name) and "4 blocks" in lines[0]
+
+
+def test_solution_summary_history_and_figure():
+    every, third = (jadmm.solve(lasso(), np.zeros(N), jadmm.Exact(), history=n) for n in (True, 3))
+    assert all(word in str(every) for word in ("CONVERGED", "objective", "residual", "Theorem 2.4"))
+    close(third.history.stationarity, every.history.stationarity[2::3], 1e-12)
+    assert np.isfinite(every.history.objective).sum() == every.iterations
+    lines = jadmm.plot.convergence({"all": every, "third": third}, "objective").lines
+    assert lines[1].get_xdata()[:2].tolist() == [3, 6]
+    close(lines[0].get_ydata(), every.history.objective)
+    with pytest.raises(ValueError, match="no history"):
+        jadmm.plot.convergence(every._replace(history=None))
+
+
+def test_activity_shows_the_blocks_that_a_run_moves():
+    run = states(lasso(), np.zeros(N), jadmm.Linearized(10.0, 1.0, Random(0.5)), 9)
+    moved = [np.any(a.xs != b.xs, axis=1) for a, b in zip(run, run[1:], strict=False)]
+    image = jadmm.plot.activity(Random(0.5), 4, 9, KEY).images[0].get_array()
+    assert np.array_equal(image[1:].T, moved)
+
+
+def fit(weight):
+    return jadmm.solve(lasso(weight), np.zeros(N), jadmm.Linearized(), progress=True).iterations
+
+
+@pytest.mark.parametrize(
+    "run, weight", [(fit, 0.1), (jax.jit(fit), 0.1), (jax.vmap(fit), np.array([0.1, 1.0]))]
+)
+def test_each_call_draws_one_bar_that_ends_at_its_count(run, weight, capsys):
+    for _ in range(2):
+        count = np.max(run(weight))
+        jax.effects_barrier()
+        drawn = capsys.readouterr().err
+        assert drawn.count("\n") == 1
+        assert f"{count}/{count}" in drawn.split("\r")[-1] and "residual" in drawn
+
+
+def test_ctrl_c_reaches_a_running_solve():
+    jadmm.solve(lasso(), np.zeros(N), jadmm.Linearized())
+    # A process started in the background inherits a handler that ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jadmm.solve(lasso(), np.zeros(N), jadmm.Linearized(), tol=0, max_iters=10**7)
+    signal.signal(signal.SIGINT, inherited)
+    frame = next(entry for entry in caught.traceback if entry.name == "_in_segments")
+    assert frame.locals["run"].state.iteration < 10**7

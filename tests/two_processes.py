@@ -1,0 +1,25 @@
+"""One of two processes that solve a lasso together, each holding half of the blocks."""
+
+import sys
+
+import jax
+import numpy as np
+
+port, rank = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_enable_x64", True)
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+
+from problems import K, N, regression  # noqa: E402
+
+import jadmm  # noqa: E402
+
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("hosts",))
+sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("hosts"))
+own = (a.reshape(K, -1, *a.shape[1:])[2 * rank : 2 * rank + 2] for a in regression())
+data = tuple(jax.make_array_from_process_local_data(sharding, a) for a in own)
+problem = jadmm.Consensus(
+    lambda w, b: ((b[0] @ w - b[1]) ** 2).sum() / 200, data, jadmm.prox.L1(0.1)
+)
+found = jadmm.solve(problem, np.zeros(N))
+print("answer", found.status.name, *np.asarray(found.x))
