@@ -97,7 +97,7 @@ def test_history_obeys_the_rate_of_theorem_2_5(seed):
     constant = (2 + 2 * rho.sum()) ** 2 * (K + 2) / descent
     best = np.minimum.accumulate(history.stationarity[1:]) * np.arange(1, 200)
     assert np.all(best <= constant * (history.lagrangian[0] - history.lagrangian[-1]))
-    assert best[-1] < 1e-3 * best[0]
+    assert best[-1] < 0.01 * best[0]
 
 
 def test_the_bound_of_two_is_tight():

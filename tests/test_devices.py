@@ -67,13 +67,24 @@ def test_sharded_rows_need_no_mesh_argument():
     close(jax.jit(jadmm.solve)(problem, np.zeros(N)).x, lasso_answer())
 
 
+def test_explicitly_sharded_rows_inside_jit():
+    mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Explicit,))
+    rows = jax.device_put(regression(), NamedSharding(mesh, PartitionSpec("rows")))
+
+    def fit(rows):
+        return jadmm.solve(lasso(rows=rows), np.zeros(N), jadmm.Linearized(), mesh=mesh).x
+
+    close(jax.jit(fit)(rows), lasso_answer())
+
+
 def largest_message(problem, start, solver):
-    """The most numbers in one collective of the compiled solve."""
+    """The most numbers in one collective of the compiled loop."""
 
     def fit(problem):
         return jadmm.solve(problem, start, solver, key=KEY, mesh=mesh_of(4)).objective
 
     text = jax.jit(fit).lower(problem).compile().as_text()
+    text = "\n".join(line for line in text.splitlines() if "while" in line)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(COLLECTIVES, text)))
     return max(math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes)
 

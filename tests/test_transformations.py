@@ -80,7 +80,7 @@ def test_implicit_derivatives_match_finite_differences(name):
         found = jadmm.solve(built(name, *numbers), family(name)[1], tol=1e-11)
         return jnp.append(jnp.ravel(jnp.asarray(found.x)), found.objective)
 
-    point = np.array([0.1, 0.4])
+    point = np.array([0.1, 0.8])
     assert np.any(outputs(point) == 0)  # some entries sit at the kink
     expected = central_difference(outputs, point)
     close(jax.jacrev(outputs)(point), expected, 1e-5)
@@ -116,7 +116,7 @@ def test_derivatives_at_active_constraints():
         found = jadmm.solve(problem, np.zeros(N), tol=1e-10)
         return jnp.append(found.x, found.objective)
 
-    point = np.array([0.5, 1.0])
+    point = np.array([0.25, 0.45])
     x = outputs(point)[:-1]
     close((np.abs(x).max(), np.linalg.norm(x)), point, 1e-9)
     close(jax.jacfwd(outputs)(point), central_difference(outputs, point), 1e-4)

@@ -27,7 +27,9 @@ class Iterate(NamedTuple):
     def x(self) -> Array:
         return self.search.x
 
-    x0 = x
+    @property
+    def x0(self) -> Array:
+        return self.search.x
 
     @property
     def xs(self) -> Array:

@@ -86,7 +86,11 @@ class ExactConsensus(PaperConsensus):
     def _watched(self, g: BlockLoss, block: Copy, moved: Copy) -> Copy:
         if block.estimate is None or self.direct:
             return moved
-        estimate, refused = block.estimate.watch_step(g, block.x, moved.x)
+        # The built-in solver fails where the subproblem is not convex: a sign that L is too low.
+        doubt = ~moved.extra & (self.solver.inner is None)
+        estimate, refused = block.estimate.watch_step(
+            g, block.x, jnp.where(doubt, jnp.nan, moved.x)
+        )
         return choose(refused & (self.solver.rho is None), block, moved)._replace(estimate=estimate)
 
     def least_penalty(self, lipschitz: Array) -> Array:
@@ -95,9 +99,10 @@ class ExactConsensus(PaperConsensus):
 
     def start(self, x: Array) -> Iterate:
         iterate, count = super().start(x), self.form.count
-        factor = Factor(jnp.zeros((count, x.size, x.size), x.dtype), jnp.zeros_like(iterate.xs))
-        blocks = iterate.blocks._replace(extra=jnp.ones(count, bool))
-        return iterate._replace(blocks=blocks, cache=factor if self.factorised else None)
+        if self.factorised:
+            blank = jnp.zeros((count, x.size, x.size), x.dtype)
+            iterate = iterate._replace(cache=Factor(blank, blank[:, 0]))
+        return iterate._replace(blocks=iterate.blocks._replace(extra=jnp.ones(count, bool)))
 
     def refresh(self, iterate: Iterate, iteration: Array) -> Iterate:
         iterate = self.reviewed(iterate, iteration, constant=self.direct)

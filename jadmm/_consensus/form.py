@@ -58,7 +58,12 @@ class ConsensusForm:
     def update(self, fn: Function, state: T, active: Array | None, *inputs: PyTree) -> T:
         """`state` with each active block's row replaced by `fn(gₖ, state[k], *inputs[k])`."""
         results = [
-            m.update(self._given_block(fn), *m.stack.share((state, active, *inputs)))
+            m.update(
+                self._given_block(fn),
+                m.stack.share(state),
+                m.stack.share(active),
+                *m.stack.share(inputs),
+            )
             for m in self.mappers
         ]
         return merge(self.stacks, results)

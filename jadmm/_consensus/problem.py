@@ -122,11 +122,11 @@ class Consensus(Problem):
 
         def of_rows(x: Array, block: Rows) -> Array:
             values = jax.vmap(of_item, (None, 0))(x, block.rows)
-            real = jax.lax.iota(jnp.int32, len(values)) < block.count
+            real = jax.lax.iota(jnp.int32, len(values)) < block.used
             return jnp.sum(jnp.where(real, values, 0)) / total
 
         if by_rows:
-            counts = (stack.data.count[: stack.count].sum() for stack in self._stacks)
+            counts = (stack.data.used[: stack.count].sum() for stack in self._stacks)
             total = jnp.asarray(sum(counts), space.dtype)
         penalty = on_vector(self.regularizer, space)
         return ConsensusForm(
@@ -145,7 +145,7 @@ class Consensus(Problem):
 
         if callable(solver.inner) and isinstance(self._stacks[0].data, Rows):
             raise ValueError(
-                "inner as a function needs Consensus(loss, data): the blocks of from_rows are padded"
+                "inner as a function needs Consensus(loss, data): from_rows pads its blocks"
             )
         return ExactConsensus(form, solver, closed_form if callable(solver.inner) else None)
 
@@ -173,7 +173,7 @@ class Consensus(Problem):
 
 
 def _every_nth(block: Rows, stride: int) -> Rows:
-    return Rows(jax.tree.map(lambda a: a[:, ::stride], block.rows), -(-block.count // stride))
+    return Rows(jax.tree.map(lambda a: a[:, ::stride], block.rows), -(-block.used // stride))
 
 
 class _Labels:

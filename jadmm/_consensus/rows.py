@@ -16,10 +16,10 @@ _MOST_PADDED = 2  # stored rows per real row
 
 
 class Rows(NamedTuple):
-    """One block. Rows past `count` repeat its first, so they are as valid as that one."""
+    """One block. Rows past `used` repeat its first, so they are as valid as that one."""
 
     rows: PyTree
-    count: Array
+    used: Array
 
 
 class Split(NamedTuple):

@@ -61,6 +61,7 @@ class Constrained(Problem):
     """
 
     _static = ("coupling", "_groups")
+    coupling: Any
 
     def __init__(
         self, blocks: Sequence[Block], q: Any, coupling: Function | None = None, args: tuple = ()
@@ -103,7 +104,7 @@ class Constrained(Problem):
                 )
                 if np.shape(image) != self.q.shape:
                     raise ValueError(
-                        f"A maps start[{k}] to shape {np.shape(image)}, but q has shape {self.q.shape}"
+                        f"A maps start[{k}] to shape {np.shape(image)}, but q is {self.q.shape}"
                     )
                 complex_image |= image.dtype.kind == "c"
         image = Layout(jnp.zeros(self.q.shape, "complex64" if complex_image else dtype), dtype)
@@ -116,7 +117,7 @@ class Constrained(Problem):
                 self.coupling(thaw(space.frozen(x)), *self.args), "coupling", x.dtype
             )
 
-        q = space.image.pack(self.q.astype(space.image.slots[0][1]))
+        q = space.image.pack(self.q * 1.0)
         joint = coupling if self.coupling else None
         return ConstrainedForm(q, joint, _terms, self._stacks, space, execution)
 

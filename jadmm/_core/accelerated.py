@@ -86,7 +86,7 @@ class GuardedMethod(ABC):
         search = iterate.search
         # A small gradient can hide a long way to go along a flat direction; the step shows it.
         arrived = (search.stride <= (100 * target.tol) ** 2) | (search.watchdog.idle > 2)
-        tiny = norm(search.x) <= target.tol * epsilon(search.x) ** 0.5 * target.reach
+        tiny = search.length < target.tol * epsilon(search.x) ** 0.5 * target.reach
         small = search.distance <= target.tol * search.scale
         return (small & (arrived | (search.distance == 0))) | tiny
 
@@ -95,7 +95,7 @@ class GuardedMethod(ABC):
         stalled = search.watchdog.expired(self.guard.patience) & (target.tol > 0)
         return first_of(
             (~all_finite(search.objective, search.sample.terms), Status.NON_FINITE),
-            (norm(search.x) > _GROWTH_LIMIT * jnp.maximum(target.origin, 1), Status.DIVERGED),
+            (search.length > _GROWTH_LIMIT * jnp.maximum(target.origin, 1), Status.DIVERGED),
             (stalled, Status.STALLED),
         )
 

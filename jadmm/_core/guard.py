@@ -12,7 +12,7 @@ from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.metric_prox import Metric, Proposal, propose
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, ratio
+from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, ratio, when
 
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_LIFETIME = 8
@@ -23,6 +23,8 @@ class Search(NamedTuple):
     sample: Sample
     penalty: Array  # h(x)
     distance: Array  # from stationarity
+    length: Array  # ‖x‖
+    response: Array  # ‖Hx‖ entry by entry, with the metric standing in for the Hessian
     stride: Array  # the last accepted step, in the metric and relative to x
     trial: Proposal
     metric: Metric
@@ -41,11 +43,8 @@ class Search(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """The scale of the relative residual, with the metric standing in for the Hessian."""
-        curvature = self.metric.bound
-        if isinstance(self.metric, Dense):
-            curvature = self.metric.scale * jnp.diagonal(self.metric.matrix).reshape(self.x.shape)
-        return self.sample.terms + PRECISION[self.x.dtype].rounding * norm(curvature * self.x) / 2
+        """About the scale of the relative residual."""
+        return self.sample.terms + PRECISION[self.x.dtype].rounding * self.response / 2
 
 
 class Guard:
@@ -64,6 +63,8 @@ class Guard:
             sample=sample,
             penalty=value,
             distance=distance(x, sample, self.penalty, 1 / guess),
+            length=norm(x),
+            response=zero,
             stride=zero,
             trial=Proposal(x, jnp.zeros_like(x), value, zero),
             metric=Dense.blank(x) if self.kind == "dense" else self._plain_metric(x, guess),
@@ -96,14 +97,20 @@ class Guard:
             metric = self._plain_metric(search.x, guess)
         # Lifetimes double, so rebuilding costs a bounded share and BFGS gets ever longer runs.
         lifetime = jnp.clip(2 * search.age, _FIRST_LIFETIME, 200)
-        return search._replace(metric=metric, age=0 * search.age, lifetime=lifetime)
+        response = norm(metric.diagonal * search.x)
+        return search._replace(
+            metric=metric, response=response, age=0 * search.age, lifetime=lifetime
+        )
 
     def propose(self, search: Search) -> Search:
         x, gradient = search.x, search.sample.gradient
         trial = propose(search.metric, self.penalty, x, gradient, self.trips, self.unrolled)
+
         # A stuck search evaluates x again, in case the problem changed between calls of `step`.
-        again = trial._replace(point=x, penalty=self.penalty.value(x))
-        return search._replace(trial=choose(self._is_stuck(search, 1), again, trial))
+        def again(trial: Proposal) -> Proposal:
+            return trial._replace(point=x, penalty=self.penalty.value(x))
+
+        return search._replace(trial=when(self._is_stuck(search, 1), again, trial, self.unrolled))
 
     def judge(self, search: Search, sample: Sample) -> tuple[Search, Array]:
         """Take in the evaluation of the trial point; also say whether it was accepted."""
@@ -121,7 +128,7 @@ class Guard:
             size = norm(sample.gradient + trial.subgradient)
         else:
             size = distance(trial.point, sample, self.penalty, search.step)
-        stride = ratio(trial.bend, dot(trial.point, search.metric.times(trial.point)))
+        stride = ratio(trial.bend, dot(search.metric.diagonal, trial.point**2))
         moved = search._replace(
             x=trial.point, sample=sample, penalty=trial.penalty, distance=size, stride=stride
         )
@@ -129,6 +136,8 @@ class Guard:
         noise = 10 * epsilon(move) * (search.sample.magnitude + jnp.abs(search.penalty))
         return search._replace(
             metric=metric,
+            length=norm(search.x),
+            response=norm(metric.diagonal * search.x),
             age=search.age + 1,
             refusals=jnp.where(accepted, 0, search.refusals + 1),
             watchdog=search.watchdog.observe(search.objective, noise, search.distance),
@@ -139,10 +148,12 @@ class Guard:
     ) -> Metric:
         # The gradient at a refused point is worth learning from, unless the point was wild.
         telling = accepted | ((excess > 1) & (excess < 1e3) & (search.refusals < 2))
-        move, change = choose(telling, (move, change), (0, 0))
+        move, change = jnp.where(telling, move, 0), jnp.where(telling, change, 0)
         growth = 2.0 ** jnp.minimum(search.refusals + 1, 10).astype(move.dtype)
         growth = jnp.where(telling, 1.2, jnp.clip(excess, 2 * growth, 5 * growth))
-        return search.metric.learn(move, change).stiffen(jnp.where(accepted, 1, growth))
+        return search.metric.learn(move, change, self.unrolled).stiffen(
+            jnp.where(accepted, 1, growth)
+        )
 
 
 def _descends(search: Search, sample: Sample) -> Array:

@@ -36,7 +36,7 @@ class Report(NamedTuple):
     """An iterate's candidate answer, and the method's own view of it."""
 
     x: Array
-    multiplier: Array | None  # of linear constraints that x itself must meet
+    multiplier: Any  # of linear constraints that x itself must meet; None if there are none
     step: Array  # about 1 / the largest curvature
     settled: Array  # the other variables agree with x
     size: Array  # of the iterates, for the driver to notice divergence

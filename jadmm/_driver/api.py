@@ -147,7 +147,11 @@ def _step(job: Job, state: State) -> State:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _begin(
-    job: Job, start: PyTree | State, key: Array | None, limits: tuple, rows: int | None
+    job: Job,
+    start: PyTree | State,
+    key: Array | None,
+    limits: tuple[Array, Array, Array],
+    rows: int | None,
 ) -> tuple[Run, Array]:
     state = _init(job, start, key)
     with job.opened(state._space) as engine:

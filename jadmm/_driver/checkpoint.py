@@ -57,7 +57,7 @@ def restore(directory: str | os.PathLike, like: State) -> State:
         wanted = {name: _to_stored(a) for name, a in arrays.items() if a.size}
         stored = read(arrays=orbax.args.StandardRestore(wanted))
     leaves = (_from_stored(stored.get(name, a), a) for name, a in arrays.items())
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _manager(orbax: Any, directory: str | os.PathLike, create: bool) -> Any:

@@ -37,7 +37,7 @@ class Stack(Node):
 
     _static = ("count",)
 
-    def __init__(self, data: PyTree, count: int, members: np.ndarray | None = None) -> None:
+    def __init__(self, data: PyTree, count: int, members: Array | None = None) -> None:
         self.data, self.count = data, count
         self.members = members  # which of the problem's blocks these are; None for all
 
@@ -52,9 +52,8 @@ class Stack(Node):
         sharding = NamedSharding(mesh, PartitionSpec(AXIS))
 
         def put(leaf: Array) -> Array:
-            leaf = _fill(leaf, _filled(self.count, mesh))
-            move = lax.with_sharding_constraint if is_traced(leaf) else jax.device_put
-            return move(leaf, sharding)
+            leaf = jax.device_put(_fill(leaf, _filled(self.count, mesh)), sharding)
+            return lax.with_sharding_constraint(leaf, sharding) if is_traced(leaf) else leaf
 
         return self._replace(data=jax.tree.map(put, self.data))
 
@@ -142,7 +141,7 @@ def merge(stacks: Sequence[Stack], results: Sequence[T]) -> T:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
 
 
-def _rows(tree: T, rows: Array | np.ndarray) -> T:
+def _rows(tree: T, rows: Array) -> T:
     return jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), tree)
 
 

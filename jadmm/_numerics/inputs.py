@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jadmm._numerics.node import Function, PyTree, describe, is_array, is_traced
 
@@ -27,10 +28,25 @@ def _is_number_list(value: object) -> bool:
     )
 
 
+def _automatically_sharded(array: Any) -> jax.Array:
+    """Take the sharding out of an array's type, where every operation would have to state it."""
+    typed = jax.typeof(array).sharding
+    if AxisType.Explicit not in typed.mesh.axis_types:
+        return array
+    automatic = (AxisType.Auto,) * len(typed.mesh.axis_names)
+    if not is_traced(array):
+        mesh = Mesh(array.sharding.mesh.devices, typed.mesh.axis_names, automatic)
+        return jax.device_put(array, NamedSharding(mesh, typed.spec))
+    with jax.sharding.use_abstract_mesh(typed.mesh.update(axis_types=automatic)):
+        return jax.sharding.reshard(array, PartitionSpec())
+
+
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Make lists of numbers and data frames into arrays; leave every other leaf alone."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return _automatically_sharded(leaf)
         if hasattr(leaf, "tocoo"):
             from jax.experimental.sparse import BCOO
 

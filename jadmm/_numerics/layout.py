@@ -26,7 +26,8 @@ def as_point(start: PyTree, name: str = "start") -> PyTree:
         leaves = [jnp.asarray(v, float) if is_array(v) or isinstance(v, int) else v for v in leaves]
     if not any(_is_inexact(leaf) and np.size(leaf) for leaf in leaves):
         raise TypeError(f"{name} holds no numbers to solve for, got {start!r}")
-    return treedef.unflatten(v if is_array(v) or _is_inexact(v) else Static(v) for v in leaves)
+    kept = (v if is_array(v) or _is_inexact(v) else Static(v) for v in leaves)
+    return jax.tree.unflatten(treedef, kept)
 
 
 def working_dtype(point: PyTree) -> np.dtype:
@@ -91,7 +92,7 @@ class Layout(Node):
     def frozen(self, vector: Array) -> PyTree:
         """`unpack`, in the form that can leave `jax.jit`."""
         pairs = zip(self._leaves(vector), self.passengers, strict=True)
-        return self.treedef.unflatten(other if leaf is None else leaf for leaf, other in pairs)
+        return jax.tree.unflatten(self.treedef, (b if a is None else a for a, b in pairs))
 
     def unpack(self, vector: Array) -> PyTree:
         """The user's pytree. Leading axes of the vector lead every variable."""
@@ -101,6 +102,6 @@ class Layout(Node):
         """The user's pytree with None for each leaf that is not a variable."""
         return jax.tree.map(
             lambda leaf: None if isinstance(leaf, Static) else leaf,
-            self.treedef.unflatten(self._leaves(vector)),
+            jax.tree.unflatten(self.treedef, self._leaves(vector)),
             is_leaf=lambda leaf: isinstance(leaf, Static),
         )

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jadmm._numerics.metric import LEAST_BEND, outer
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import dot, epsilon, norm, ratio
+from jadmm._numerics.vectors import dot, epsilon, norm, ratio, when
 
 _MEMORY = 10
 
@@ -36,6 +36,10 @@ class LowRank(NamedTuple):
         return LowRank(one, base, spare, pairs, small, stamps, cores, base)
 
     @property
+    def diagonal(self) -> Array:
+        return self.scale * self.base
+
+    @property
     def shift(self) -> Array:
         return self.scale * self.spare * self.base
 
@@ -58,12 +62,12 @@ class LowRank(NamedTuple):
     def stiffen(self, factor: Array) -> "LowRank":
         return self._replace(scale=self.scale * factor)
 
-    def learn(self, move: Array, change: Array) -> "LowRank":
+    def learn(self, move: Array, change: Array, unrolled: bool) -> "LowRank":
         length = norm(move)
         move, change = ratio(move, length), ratio(change, length)
         curved = dot(move, change) > epsilon(move) ** 0.5 * norm(change)
         flatter = self.stiffen(jnp.where(length > 0, LEAST_BEND, 1).astype(move.dtype))
-        return lax.cond(curved, lambda: self._remember(move, change), lambda: flatter)
+        return when(curved, lambda metric: metric._remember(move, change), flatter, unrolled)
 
     def _remember(self, move: Array, change: Array) -> "LowRank":
         slot, bend = jnp.argmin(self.stamps), dot(move, change)

@@ -1,7 +1,8 @@
 """Positive definite models B of the Hessian, in which the default solver measures its penalty.
 
-Each offers `times(v)` = Bv, `resolve(v)` = (B + shift)⁻¹v, a diagonal `bound` of about the
-size of B, and updates: `stiffen` after a refused step and `learn` from a change of gradient.
+Each offers its `diagonal`, a diagonal `bound` of about its largest eigenvalue, `stiffen` for after
+a refused step, and `learn` from a change of gradient. Those that are not scalar also offer
+`times(v)` = Bv and `resolve(v)` = (B + shift)⁻¹v.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import choose, dot, epsilon, norm, probe_like, ratio
+from jadmm._numerics.vectors import dot, epsilon, norm, probe_like, ratio
 
 # Where the function curves less than this share of the model, the model only falls to it.
 LEAST_BEND = 0.2
@@ -23,13 +24,14 @@ class Scalar(NamedTuple):
 
     bound: Array
 
-    def times(self, v: Array) -> Array:
-        return self.bound * v
+    @property
+    def diagonal(self) -> Array:
+        return self.bound
 
     def stiffen(self, factor: Array) -> "Scalar":
         return Scalar(self.bound * factor)
 
-    def learn(self, move: Array, change: Array) -> "Scalar":
+    def learn(self, move: Array, change: Array, unrolled: bool) -> "Scalar":
         bend = ratio(dot(move, change), dot(move, move))
         return Scalar(jnp.where(bend > 0, bend, LEAST_BEND * self.bound))
 
@@ -41,7 +43,7 @@ class Dense(NamedTuple):
     matrix: Array
     inverse: Array  # of matrix + diag(offset)
     offset: Array
-    diagonal: Array  # the units in which `top` is the largest eigenvalue
+    weights: Array  # the squared units in which `top` is the largest eigenvalue
     top: Array
 
     @staticmethod
@@ -83,12 +85,16 @@ class Dense(NamedTuple):
         return Dense(jnp.ones_like(top), matrix, inverse, shift * diagonal, diagonal, top)
 
     @property
+    def diagonal(self) -> Array:
+        return self.scale * jnp.diagonal(self.matrix).reshape(self.weights.shape)
+
+    @property
     def shift(self) -> Array:
         return self.scale * self.offset
 
     @property
     def bound(self) -> Array:
-        return self.scale * self.top * self.diagonal
+        return self.scale * self.top * self.weights
 
     def times(self, v: Array) -> Array:
         return self.scale * (self.matrix @ v.ravel()).reshape(v.shape)
@@ -99,7 +105,7 @@ class Dense(NamedTuple):
     def stiffen(self, factor: Array) -> "Dense":
         return self._replace(scale=self.scale * factor)
 
-    def learn(self, move: Array, change: Array) -> "Dense":
+    def learn(self, move: Array, change: Array, unrolled: bool) -> "Dense":
         length = norm(move)
         move, change = ratio(move, length).ravel(), ratio(change, length).ravel()
         image = self.matrix @ move
@@ -119,12 +125,14 @@ class Dense(NamedTuple):
         second = self.inverse @ image - down * first * dot(first, image)
         slack = 1 - loss * dot(image, second)
         usable = (gain > 0) & (loss > 0) & (slack > 100 * epsilon(move))
-        gain, loss, down, up = choose(usable, (gain, loss, down, ratio(loss, slack)), (0, 0, 0, 0))
+        gain, loss, down, up = jnp.where(
+            usable, jnp.stack([gain, loss, down, ratio(loss, slack)]), 0
+        )
         return self._replace(
             scale=scale,
             matrix=self.matrix + gain * outer(change) - loss * outer(image),
             inverse=self.inverse - down * outer(first) + up * outer(second),
-            top=jnp.maximum(self.top, gain * dot(change, change / self.diagonal.ravel())),
+            top=jnp.maximum(self.top, gain * dot(change, change / self.weights.ravel())),
         )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import choose, dot, epsilon, repeat
+from jadmm._numerics.vectors import choose, dot, epsilon, repeat, when
 
 Metric = Scalar | Dense | LowRank
 
@@ -26,40 +26,59 @@ class Proposal(NamedTuple):
 def propose(
     metric: Metric, penalty: Penalty, x: Array, gradient: Array, trips: int, unrolled: bool
 ) -> Proposal:
-    def prox(v: Array, weight: Array) -> tuple[Array, Array]:
-        step = 1 / (weight if penalty.separable else jnp.max(weight))
-        point = penalty.prox(v, step)
-        return point, (v - point) / step
-
-    def complete(point: Array, subgradient: Array) -> Proposal:
-        bend = dot(point - x, metric.times(point - x))
-        return Proposal(point, subgradient, penalty.value(point), bend)
-
     if penalty.absent and not isinstance(metric, Scalar):
         move = -metric.resolve(gradient)
         return Proposal(x + move, jnp.zeros_like(x), penalty.value(x), -dot(gradient, move))
-    plain = prox(x - gradient / metric.bound, metric.bound)
+    point, subgradient = _prox(penalty, x - gradient / metric.bound, metric.bound)
+    plain = Proposal(point, subgradient, penalty.value(point), dot(metric.bound, (point - x) ** 2))
     if isinstance(metric, Scalar):
-        return complete(*plain)
+        return plain
 
-    shift = metric.shift
+    def refine(plain: Proposal) -> Proposal:
+        point, subgradient = _split(metric, penalty, x, gradient, plain, trips, unrolled)
+        bend = dot(point - x, metric.times(point - x))
+        refined = Proposal(point, subgradient, penalty.value(point), bend)
+        # The inner ADMM is not monotone, so a step left half-made gives way to the plain one.
+        return choose(_lowers_model(refined, penalty.value(x), x, gradient), refined, plain)
 
-    def split(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """One step of ADMM between the quadratic and h."""
+    if isinstance(metric, LowRank):  # with an empty memory the plain step is exact
+        return when(metric.stamps.any(), refine, plain, unrolled)
+    return refine(plain)
+
+
+def _prox(penalty: Penalty, v: Array, weight: Array) -> tuple[Array, Array]:
+    step = 1 / (weight if penalty.separable else jnp.max(weight))
+    point = penalty.prox(v, step)
+    return point, (v - point) / step
+
+
+def _split(
+    metric: Dense | LowRank,
+    penalty: Penalty,
+    x: Array,
+    gradient: Array,
+    first: Proposal,
+    trips: int,
+    unrolled: bool,
+) -> tuple[Array, Array]:
+    """ADMM between the quadratic and h."""
+    shift, relaxation = metric.shift, _RELAXATION if penalty.convex else 1
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, subgradient, _ = carry
         gap = metric.resolve(shift * (point - x) - gradient - subgradient) - (point - x)
-        relaxation = _RELAXATION if penalty.convex else 1
-        new, subgradient = prox(point + relaxation * gap + subgradient / shift, shift)
-        enough = dot(shift, (_ACCURACY * (new - x)) ** 2 + (epsilon(x) * x) ** 2)
-        return new, subgradient, dot(shift, gap**2) > enough
+        new, subgradient = _prox(penalty, point + relaxation * gap + subgradient / shift, shift)
+        enough = (_ACCURACY * (new - x)) ** 2 + (epsilon(x) * x) ** 2
+        return new, subgradient, dot(shift, gap**2 - enough) > 0
 
-    useful = metric.stamps.any() if isinstance(metric, LowRank) else jnp.ones((), bool)
-    refined = complete(*repeat(lambda c: c[2], split, (*plain, useful), trips, unrolled)[:2])
-    # The inner ADMM is not monotone, so a step that it left half-made gives way to the plain one.
-    here, move = penalty.value(x), refined.point - x
-    rise, by_slope = refined.penalty - here, dot(refined.subgradient, move)
+    begin = (first.point, first.subgradient, jnp.ones((), bool))
+    return repeat(lambda carry: carry[2], improve, begin, trips, unrolled)[:2]
+
+
+def _lowers_model(trial: Proposal, here: Array, x: Array, gradient: Array) -> Array:
+    """`here` is h(x). Where rounding hides the change of h, its subgradient tells it."""
+    move = trial.point - x
+    rise, by_slope = trial.penalty - here, dot(trial.subgradient, move)
     rounding = 10 * epsilon(x) * (jnp.abs(here) + dot(jnp.abs(gradient), jnp.abs(x)))
     rise = jnp.where(jnp.abs(rise - by_slope) <= rounding, by_slope, rise)
-    descends = dot(gradient, move) + rise + refined.bend / 4 < 0
-    fallback = Proposal(*plain, penalty.value(plain[0]), dot(metric.bound, (plain[0] - x) ** 2))
-    return choose(descends, refined, fallback)
+    return dot(gradient, move) + rise + trial.bend / 4 < 0

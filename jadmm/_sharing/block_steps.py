@@ -62,7 +62,8 @@ class BlockSteps:
         self, rows: list[Row], loads: list[Load], active: Array | None, pull: Array, weight: Array
     ) -> list[Row]:
         """All from the same S. With weight mρ, ‖Σdₖ‖² ≤ mΣ‖dₖ‖² keeps the Lagrangian falling."""
-        space, slopes = self.form.space, [None] * len(rows)
+        space = self.form.space
+        slopes: list = [None] * len(rows)
         if self.joint is not None:
             slopes = space.split(jax.grad(self.joint)(space.join([row.x for row in rows])))
 

@@ -39,6 +39,8 @@ class Sharing(Problem):
     """
 
     _static = ("coupling", "cost", "_map", "_rule", "_groups")
+    cost: Any
+    _map: Any
 
     def __init__(
         self,

@@ -76,7 +76,7 @@ class SplitSpace(Node):
     def frozen(self, x: Array) -> PyTree:
         if self.groups is None:
             return self.layouts[0].frozen(x)
-        blocks = {}
+        blocks: dict[int, PyTree] = {}
         for layout, members, part in zip(self.layouts, self.groups, self.split(x), strict=True):
             blocks.update(zip(members, map(layout.frozen, jnp.unstack(part, axis=-2)), strict=True))
         return [blocks[k] for k in sorted(blocks)]

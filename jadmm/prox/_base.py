@@ -126,7 +126,9 @@ class Entrywise(Prox):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         v = floats(v)
         leaves, treedef = jax.tree.flatten(v)
-        return treedef.unflatten(map(self._prox, leaves, spread(step, v, "step"), *self._shares(v)))
+        return jax.tree.unflatten(
+            treedef, map(self._prox, leaves, spread(step, v, "step"), *self._shares(v))
+        )
 
 
 class Radial(Entrywise):

@@ -72,8 +72,8 @@ class Shifted(Composed):
     def _moved(self, x: PyTree, sign: int) -> PyTree:
         leaves, treedef = jax.tree.flatten(x)
         centers = spread(self.center, x, "center")
-        return treedef.unflatten(
-            a + sign * c.astype(a.dtype) for a, c in zip(leaves, centers, strict=True)
+        return jax.tree.unflatten(
+            treedef, [a + sign * c.astype(a.dtype) for a, c in zip(leaves, centers, strict=True)]
         )
 
     def value(self, x: PyTree) -> Array:
@@ -114,7 +114,7 @@ class PerLeaf(Composed):
             return node is None or is_operator(node)
 
         try:
-            jax.tree.structure(self.operators, is_leaf=is_part).flatten_up_to(trees[0])
+            jax.tree.map(lambda *_: None, self.operators, trees[0], is_leaf=is_part)
         except ValueError as error:
             raise ValueError(f"operators must be a pytree prefix of x: {error}") from None
         return jax.tree.map(fn, self.operators, *trees, is_leaf=is_part)

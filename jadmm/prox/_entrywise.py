@@ -140,7 +140,8 @@ class LInfBall(Radial):
     def __init__(self, radius: PyTree = 1.0) -> None:
         self.radius = nonnegative(radius, "radius")
 
-    def _value(self, x: Array, radius: Array) -> Array:
+    def _value(self, x: Array, *parameters: Array) -> Array:
+        (radius,) = parameters
         return indicator(jnp.abs(x) <= radius * (1 + slack(x) * jnp.iscomplexobj(x)), x)
 
     def _shrink(self, size: Array, step: Array, radius: Array) -> Array:

@@ -101,7 +101,7 @@ class GroupLasso(Prox):
         if self._index is None:
             index, count = self._regular_groups(x, vector.size)
         elif self._index.size == vector.size:
-            index, count = self._index, self._count
+            index, count = jnp.asarray(self._index), self._count
         else:
             raise ValueError(
                 f"groups has {self._index.size} labels, but x has {vector.size} entries"

@@ -23,12 +23,12 @@ class _Bracket(NamedTuple):
 
 def project(v: Array, upper: Array | float, total: Array) -> Array:
     """Onto 0 ≤ x ≤ upper with Σx = total: x = clip(v − level), for the right level."""
-    level = _water_level(*lax.stop_gradient((v, jnp.minimum(upper, total), total)))
+    level = _water_level(*lax.stop_gradient((v, jnp.minimum(upper, 2 * total), total)))
     free = (v > level) & (v - level < upper)
     x = jnp.where(free, v - level, jnp.where(v > level, upper, 0))
     # This last correction removes the rounding of a large v, and carries the level's derivative.
     x += jnp.where(free, ratio(total - x.sum(), jnp.sum(free, dtype=v.dtype)), 0)
-    return jnp.where(x < 0, 0, jnp.where(x > upper, upper, x))
+    return jnp.where((x < 0) | (total == 0), 0, jnp.where(x > upper, upper, x))
 
 
 def _water_level(v: Array, upper: Array, total: Array) -> Array:
@@ -37,8 +37,8 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
 
     def improve(bracket: _Bracket) -> _Bracket:
         level, above = bracket.level, v - bracket.level
-        excess = jnp.clip(above, 0, upper).sum() - total
-        slope = jnp.sum((above > 0) & (above < upper), dtype=v.dtype)
+        filled, slope = _sum_and_count(jnp.clip(above, 0, upper), (above > 0) & (above < upper))
+        excess = filled - total
         low = jnp.where(excess > 0, level, bracket.low)
         high = jnp.where(excess > 0, bracket.high, level)
         newton = level + ratio(excess, slope)
@@ -47,10 +47,17 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
         return _Bracket(jnp.where(unmet, new, level), low, high, unmet & (low < new) & (new < high))
 
     usable = jnp.broadcast_to(upper > 0, v.shape)
-    first = ratio(jnp.sum(jnp.where(usable, v, 0)) - total, jnp.sum(usable, dtype=v.dtype))
-    low, high = jnp.min(v - 2 * upper), jnp.max(v)
+    filled, count = _sum_and_count(jnp.where(usable, v, 0), usable)
+    first, low, high = ratio(filled - total, count), jnp.min(v - 2 * upper), jnp.max(v)
     begin = _Bracket(jnp.clip(first, low, high), low, high, jnp.ones((), bool))
     return repeat(lambda bracket: bracket.open, improve, begin, _MOST_TRIPS).level
+
+
+def _sum_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
+    """One fused reduction, which reads the operands once."""
+    zero = jnp.zeros((), values.dtype)
+    operands = (values, mask.astype(values.dtype))
+    return lax.reduce(operands, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
 
 
 class CappedSimplex(Joint):

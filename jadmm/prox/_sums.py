@@ -28,6 +28,8 @@ _MOST_TRIPS = 20_000
 
 
 class Sum(Composed):
+    terms: tuple[Any, ...]
+
     def __init__(self, *terms: Any) -> None:
         for term in terms:
             require_operator(term, "each term of a sum")
@@ -83,7 +85,19 @@ def _plan(terms: Sequence[Any]) -> _Plan:
             "not known to be convex: write it yourself with prox.Custom"
         )
     last, rest = splits[0]
-    return _Plan(lambda v, step: _iterate(_plan(rest).prox, last.prox, v, step), False)
+
+    def once(v: PyTree, step: Any) -> PyTree:
+        return _iterate(_plan(rest).prox, last.prox, v, step)
+
+    def twice(v: PyTree, step: Any) -> PyTree:
+        """A second projection removes the rounding that a distant v leaves behind."""
+        near = once(v, step)
+        nearer = once(lax.stop_gradient(near), step)
+        return jax.tree.map(
+            lambda a, b: b + (a - lax.stop_gradient(a)), near, lax.stop_gradient(nearer)
+        )
+
+    return _Plan(twice if _all(terms, "_indicator") else once, False)
 
 
 def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
