@@ -31,8 +31,8 @@ def ours(workload: Regression, cap: float, problem=None, start=None) -> Entry:
     jax.clear_caches()
     first, _ = once(lambda: solve(tol=workload.target))
     tol = loosest(lambda tol: solve(tol=tol).x.ravel(), _meets(workload), cap)
-    steps = int(solve(tol=tol).iterations)
-    counts = np.unique(np.linspace(1, steps, 5).astype(int))
+    seconds, steps = once(lambda: int(solve(tol=tol).iterations))
+    counts = np.unique(np.linspace(1, steps, 8 if seconds < 2 else 2).astype(int))
     cuts = [once(lambda n=n: solve(tol=0, max_iters=int(n)).x.ravel()) for n in counts]
     curve = [(seconds / cuts[-1][0], workload.residual(x)) for seconds, x in cuts]
     return Entry(lambda: solve(tol=tol).x.ravel(), steps, tuple(curve), first)

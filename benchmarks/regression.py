@@ -1,5 +1,6 @@
 """Time to the target on real data: `python -m benchmarks regression logistic`."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 import jadmm
 from benchmarks import contenders
-from benchmarks.timing import Budget, OverTheCap, contest, isolated, once, warm
+from benchmarks.timing import Budget, Entry, OverTheCap, contest, isolated, once
 from benchmarks.workloads import Regression, SparsePCA
 
 _GENERAL = {
@@ -60,42 +61,56 @@ def sparse_pca(budget: Budget) -> Iterator[dict]:
     yield from (contest(workload, *entry, budget) for entry in entries.items())
 
 
-def path(budget: Budget) -> Iterator[dict]:
-    """Many L1 weights in one vmap. Every member has to meet the target."""
-    digits = Regression.load("digits")
-    weights = np.geomspace(1e-4, 1e-2, 8 if budget.quick else 256)
-    rows, start = jax.device_put(((digits.features, digits.targets), digits.start))
-    members = [Regression("", digits.features, digits.targets, digits.loss, w, 8) for w in weights]
+class _Path:
+    """Many L1 weights on digits. Every member has to meet the target."""
 
-    def ours(weight, tol, rows):
+    def __init__(self, count: int) -> None:
+        self.digits = digits = Regression.load("digits")
+        self.name, self.target = f"{count} weights on digits", digits.target
+        self.weights = np.geomspace(1e-4, 1e-2, count)
+        self.rows, self.start = jax.device_put(((digits.features, digits.targets), digits.start))
+        self._members = [dataclasses.replace(digits, weight=weight) for weight in self.weights]
+
+    def objective(self, xs) -> float:
+        return np.mean([m.objective(x) for m, x in zip(self._members, np.asarray(xs), strict=True)])
+
+    def residual(self, xs) -> float:
+        return max(m.residual(x) for m, x in zip(self._members, np.asarray(xs), strict=True))
+
+
+def _our_path(path: _Path, cap: float) -> Entry:
+    def fit(weight, rows):
         h = jadmm.prox.L1(weight)
-        problem = jadmm.Consensus.from_rows(digits.loss, rows, num_blocks=8, regularizer=h)
-        return jadmm.solve(problem, start, tol=tol).x
+        problem = jadmm.Consensus.from_rows(path.digits.loss, rows, num_blocks=8, regularizer=h)
+        return jadmm.solve(problem, path.start).x
 
-    def theirs(weight, tol, rows):
-        solver = contenders.proximal_gradient(digits, maxiter=10**5, tol=tol, implicit_diff=False)
-        return solver.run(start, weight, *rows).params
-
-    for name, fit in (("jadmm", ours), ("jaxopt", theirs)):
-        # The tolerance is found on a few members, since the whole batch is slow to search.
-        batch, tol = jax.jit(jax.vmap(fit, (0, None, None))), 1e-5
-        some = slice(None, None, len(weights) // 4)
-        while (
-            _worst(members[some], batch(weights[some], tol, rows)) > digits.target and tol > 1e-10
-        ):
-            tol /= 10**0.5
-        first, xs = once(lambda b=batch, t=tol: b(weights, t, rows))
-        times = warm(lambda b=batch, t=tol: b(weights, t, rows), budget.repeats)
-        yield {
-            "workload": f"{len(weights)} weights on digits",
-            "solver": name,
-            "seconds": float(np.median(times)),
-            "spread": float(np.ptp(times)),
-            "first": first,
-            "objective": float(np.mean([m.objective(x) for m, x in zip(members, xs, strict=True)])),
-            "residual": _worst(members, xs),
-        }
+    batch = jax.jit(jax.vmap(fit, (0, None)))
+    return Entry(lambda: batch(path.weights, path.rows))
 
 
-def _worst(members: list[Regression], xs) -> float:
-    return max(member.residual(x) for member, x in zip(members, np.asarray(xs), strict=True))
+def _jaxopt_path(path: _Path, cap: float) -> Entry:
+    def advance(carry, weight, count, rows):
+        def update(_, carry):
+            return tuple(solver.update(*carry, weight, *rows))
+
+        return jax.lax.fori_loop(0, count, update, carry)
+
+    solver = contenders.proximal_gradient(path.digits)
+    batch = jax.jit(jax.vmap(advance, (0, 0, None, None)))
+    first = jax.vmap(lambda w: (path.start, solver.init_state(path.start, w, *path.rows)))(
+        path.weights
+    )
+    carry, steps, spent = batch(first, path.weights, 1, path.rows), 1, 0.0
+    while path.residual(carry[0]) > path.target:
+        if spent > cap:
+            raise OverTheCap
+        seconds, carry = once(lambda carry=carry: batch(carry, path.weights, 100, path.rows))
+        steps, spent = steps + 100, spent + seconds
+    return Entry(lambda: batch(first, path.weights, steps, path.rows)[0], steps)
+
+
+def path(budget: Budget) -> Iterator[dict]:
+    workload = _Path(2 if budget.quick else 256)
+    budget = budget._replace(cap=2 * budget.cap)
+    yield contest(workload, "jadmm, default tol", _our_path, budget)
+    yield contest(workload, "jaxopt", _jaxopt_path, budget)

@@ -64,7 +64,7 @@ def charging(budget: Budget) -> Iterator[dict]:
 
 def features(budget: Budget) -> Iterator[dict]:
     for name, blocks in [("mnist", 16), ("NCI60", 683)][: 1 if budget.quick else 2]:
-        by_rows, problem, start = feature_split(name, blocks, rows=200 if budget.quick else None)
+        by_rows, problem, start = feature_split(name, blocks, rows=1000 if budget.quick else None)
         ours = partial(contenders.ours, problem=problem, start=start)
         yield contest(by_rows, "jadmm", ours, budget)
         yield contest(by_rows, "L-BFGS-B", contenders.lbfgsb, budget)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-LADDER = 10.0 ** -np.arange(2, 12.1, 0.5)
+LADDER = 10.0 ** -np.arange(3, 12.1, 0.5)
 
 
 class Budget(NamedTuple):

@@ -101,9 +101,9 @@ class Regression:
 
 
 class SparsePCA(Regression):
-    """−z² + weight·‖x‖₁ in the unit ball, from a random point of the sphere."""
+    """−z² + weight·‖x‖₁ in the unit ball, from a random mix of the rows on its sphere."""
 
-    def __init__(self, weight: float = 0.5) -> None:
+    def __init__(self, weight: float = 15.0) -> None:
         genes, _ = datasets.nci60()
         loss = Loss(lambda z, _: -(z**2), lambda z, _: -2 * z)
         super().__init__("sparse-pca", genes, np.zeros(len(genes)), loss, weight, 8)

@@ -16,6 +16,7 @@ from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, rati
 
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_LIFETIME = 8
+_WARMUP = 60
 
 
 class Search(NamedTuple):
@@ -50,7 +51,11 @@ class Search(NamedTuple):
 class Guard:
     def __init__(self, penalty: Penalty, metric: str, size: int, work: int, unrolled: bool) -> None:
         self.penalty, self.unrolled = penalty, unrolled
-        self.kind = _automatic_metric(size, work, penalty) if metric == "auto" else metric
+        # A low-rank metric needs several proxes per step. With cheap data, only a problem on which
+        # a scalar one has proved slow repays them.
+        cheap = metric == "auto" and work < 40 * size and not penalty.absent
+        self.kind = _automatic_metric(size, work, cheap) if metric == "auto" else metric
+        self.warmup = _WARMUP if cheap else 0
         # The metric's prox may cost a few evaluations of the data, and no more.
         self.trips = 200 if self.kind == "dense" else min(50, 4 + work // (20 * size))
         self.patience = 24 if self.kind == "dense" else 80
@@ -77,7 +82,7 @@ class Guard:
     def _plain_metric(self, x: Array, curvature: Array) -> Metric:
         if self.kind == "scalar":
             return Scalar(curvature)
-        return LowRank.build(x, curvature, self.penalty)
+        return LowRank.build(x, curvature, self.penalty, self.warmup)
 
     def _is_stuck(self, search: Search, offset: int) -> Array:
         idle = search.watchdog.idle + offset
@@ -173,9 +178,7 @@ def _guess_curvature(x: Array, sample: Sample) -> Array:
     return jnp.where(sample.terms > 0, sample.terms, 1) / jnp.maximum(norm(x), 1)
 
 
-def _automatic_metric(size: int, work: int, penalty: Penalty) -> str:
+def _automatic_metric(size: int, work: int, cheap: bool) -> str:
     if size <= 512 or (size <= 1200 and size**2 <= work):
         return "dense"
-    # A low-rank metric needs several proxes per step, which only dear data repay.
-    cheap_data = size > 50_000 and work < 40 * size
-    return "scalar" if cheap_data and not penalty.absent else "low-rank"
+    return "scalar" if cheap and size > 50_000 else "low-rank"

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._numerics.metric import LEAST_BEND, outer
+from jadmm._numerics.metric import LEAST_BEND, Scalar, outer
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import dot, epsilon, norm, ratio, when
+from jadmm._numerics.vectors import choose, dot, epsilon, norm, ratio, when
 
 _MEMORY = 10
 
@@ -26,14 +26,15 @@ class LowRank(NamedTuple):
     stamps: Array  # when each pair came; 0 for an empty slot
     cores: Array  # the small matrices between pairsᵀ and pairs, for `times` and `resolve`
     top: Array
+    warmup: Array  # steps for which it still acts as a scalar metric
 
     @staticmethod
-    def build(x: Array, base: Array, penalty: Penalty) -> "LowRank":
+    def build(x: Array, base: Array, penalty: Penalty, warmup: int) -> "LowRank":
         one, small = jnp.ones_like(base), jnp.zeros((2 * _MEMORY, 2 * _MEMORY), x.dtype)
         pairs = jnp.zeros((2 * _MEMORY, *x.shape), x.dtype)
         stamps, cores = jnp.zeros(_MEMORY, jnp.int32), jnp.stack([small, small])
         spare = 0 * one if penalty.absent else 0.2 * one if penalty.convex else 2 * one
-        return LowRank(one, base, spare, pairs, small, stamps, cores, base)
+        return LowRank(one, base, spare, pairs, small, stamps, cores, base, jnp.int32(warmup))
 
     @property
     def diagonal(self) -> Array:
@@ -67,7 +68,12 @@ class LowRank(NamedTuple):
         move, change = ratio(move, length), ratio(change, length)
         curved = dot(move, change) > epsilon(move) ** 0.5 * norm(change)
         flatter = self.stiffen(jnp.where(length > 0, LEAST_BEND, 1).astype(move.dtype))
-        return when(curved, lambda metric: metric._remember(move, change), flatter, unrolled)
+        bound, early = Scalar(self.bound).learn(move, change, unrolled).bound, self.warmup > 0
+        scalar = self._replace(
+            scale=jnp.ones_like(bound), base=bound, top=bound, warmup=self.warmup - 1
+        )
+        metric = choose(early, scalar, flatter)
+        return when(curved & ~early, lambda m: m._remember(move, change), metric, unrolled)
 
     def _remember(self, move: Array, change: Array) -> "LowRank":
         slot, bend = jnp.argmin(self.stamps), dot(move, change)

@@ -33,7 +33,8 @@ class Scalar(NamedTuple):
 
     def learn(self, move: Array, change: Array, unrolled: bool) -> "Scalar":
         bend = ratio(dot(move, change), dot(move, move))
-        return Scalar(jnp.where(bend > 0, bend, LEAST_BEND * self.bound))
+        flatter = jnp.where(dot(move, move) > 0, LEAST_BEND * self.bound, self.bound)
+        return Scalar(jnp.where(bend > 0, bend, flatter))
 
 
 class Dense(NamedTuple):
