@@ -29,7 +29,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="small sizes, for Colab and CI")
-    parser.add_argument("--cap", type=float, default=30, help="seconds that one solve may take")
+    parser.add_argument("--cap", type=float, default=15, help="seconds that one solve may take")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     options = parser.parse_args(arguments)
     if unknown := set(options.suites) - set(SUITES):

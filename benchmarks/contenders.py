@@ -10,6 +10,7 @@ import warnings
 import jax
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 
 import jadmm
 from benchmarks.timing import Entry, OverTheCap, loosest, once
@@ -89,6 +90,8 @@ def lbfgsb(workload: Regression, cap: float) -> Entry:
     """On x = p − q with p, q ≥ 0, with a jitted gradient."""
     data, size = jax.device_put((workload.features, workload.targets)), len(workload.start)
 
+    threads = ThreadpoolController()
+
     def run(evaluate, steps, callback=None):
         def split(pq):
             value, gradient = map(np.asarray, evaluate(pq[:size] - pq[size:], *data))
@@ -96,7 +99,8 @@ def lbfgsb(workload: Regression, cap: float) -> Entry:
 
         options = {"maxiter": steps, "maxfun": 10**9, "ftol": 0, "gtol": 0}
         settings = {"bounds": [(0, None)] * 2 * size, "options": options, "callback": callback}
-        found = minimize(split, np.zeros(2 * size), jac=True, method="L-BFGS-B", **settings)
+        with threads.limit(limits=1):  # BLAS threads would spin on the cores that XLA needs
+            found = minimize(split, np.zeros(2 * size), jac=True, method="L-BFGS-B", **settings)
         return found.x[:size] - found.x[size:]
 
     trace, began = [], time.perf_counter()

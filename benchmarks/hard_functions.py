@@ -1,4 +1,4 @@
-"""Standard hard functions: Moré, Garbow and Hillstrom, ACM TOMS 7(1), 1981, with their starts."""
+"""Classic hard test functions, from their customary starts."""
 
 import jax.numpy as jnp
 import numpy as np

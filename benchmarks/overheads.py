@@ -82,7 +82,7 @@ def overheads(budget: Budget) -> Iterator[dict]:
     yield _row(
         name,
         "jadmm",
-        seconds=_iteration(table.problem(), table.start, jadmm.Linearized(), 20, 60, budget),
+        seconds=_iteration(table.problem(), table.start, jadmm.Linearized(), 20, 120, budget),
     )
     yield _row(name, "vmapped gradient", seconds=float(np.median(times)))
 
@@ -91,7 +91,12 @@ def overheads(budget: Budget) -> Iterator[dict]:
         : 2 if budget.quick else 4
     ]:
         seconds = _iteration(
-            problem, np.zeros(64), jadmm.Linearized(schedule=schedule), 20, 60, budget
+            problem,
+            np.zeros(64),
+            jadmm.Linearized(lipschitz=1.0, schedule=schedule),
+            20,
+            60,
+            budget,
         )
         yield _row(
             "Gaussian logistic, one iteration", f"jadmm, {schedule or 'Full()'}", seconds=seconds

@@ -45,9 +45,9 @@ def logistic(budget: Budget) -> Iterator[dict]:
         yield contest(Regression.load(name), "jadmm", contenders.ours, budget)
         for peer in ("liblinear", "skglm"):  # neither can be interrupted from inside
             try:
-                yield isolated(_compiled_peer, name, peer, budget, seconds=10 * budget.cap)
+                yield isolated(_compiled_peer, name, peer, budget, seconds=(30 + 5 * budget.cap))
             except OverTheCap:
-                note = f"no setting found in {10 * budget.cap:g} s"
+                note = f"no setting found in {(30 + 5 * budget.cap):g} s"
                 yield {"workload": name, "solver": peer, "note": note}
 
 

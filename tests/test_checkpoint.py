@@ -30,10 +30,13 @@ def test_a_restored_run_equals_an_uninterrupted_one(tmp_path):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", FAMILIES)
-def test_samples_of_format_1_still_open(name, solver):
+def test_samples_of_format_1_still_open(name, solver, tmp_path):
     """Each sample holds three iterations from the family's start."""
-    (problem, start), folder = family(name), Path(__file__).parent / "checkpoints" / "format-1"
-    state = jadmm.restore(folder / f"{name}-{solver}", jadmm.init(problem, start, SOLVERS[solver]))
+    shutil.unpack_archive(Path(__file__).parent / "checkpoints" / "format-1.zip", tmp_path)
+    problem, start = family(name)
+    state = jadmm.restore(
+        tmp_path / f"{name}-{solver}", jadmm.init(problem, start, SOLVERS[solver])
+    )
     assert state.iteration == 3 and np.any(np.asarray(state.xs) != 0)
     if name == "consensus":
         close(jadmm.solve(problem, state, SOLVERS[solver]).x, lasso_answer())

@@ -12,7 +12,16 @@ from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.metric_prox import Metric, Proposal, propose
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import all_finite, choose, dot, epsilon, norm, ratio, when
+from jadmm._numerics.vectors import (
+    all_finite,
+    choose,
+    dot,
+    epsilon,
+    norm,
+    ratio,
+    weighted_square,
+    when,
+)
 
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_LIFETIME = 8
@@ -102,7 +111,7 @@ class Guard:
             metric = self._plain_metric(search.x, guess)
         # Lifetimes double, so rebuilding costs a bounded share and BFGS gets ever longer runs.
         lifetime = jnp.clip(2 * search.age, _FIRST_LIFETIME, 200)
-        response = norm(metric.diagonal * search.x)
+        response = _response(metric, search.x)
         return search._replace(
             metric=metric, response=response, age=0 * search.age, lifetime=lifetime
         )
@@ -133,16 +142,20 @@ class Guard:
             size = norm(sample.gradient + trial.subgradient)
         else:
             size = distance(trial.point, sample, self.penalty, search.step)
-        stride = ratio(trial.bend, dot(search.metric.diagonal, trial.point**2))
+        stride = ratio(trial.bend, weighted_square(search.metric.diagonal, trial.point))
         moved = search._replace(
-            x=trial.point, sample=sample, penalty=trial.penalty, distance=size, stride=stride
+            x=trial.point,
+            sample=sample,
+            penalty=trial.penalty,
+            distance=size,
+            stride=stride,
+            length=norm(trial.point),
+            response=_response(metric, trial.point),
         )
         search = choose(accepted, moved, search)
         noise = 10 * epsilon(move) * (search.sample.magnitude + jnp.abs(search.penalty))
         return search._replace(
             metric=metric,
-            length=norm(search.x),
-            response=norm(metric.diagonal * search.x),
             age=search.age + 1,
             refusals=jnp.where(accepted, 0, search.refusals + 1),
             watchdog=search.watchdog.observe(search.objective, noise, search.distance),
@@ -165,12 +178,17 @@ def _descends(search: Search, sample: Sample) -> Array:
     """Sufficient decrease. Where rounding hides it, the gradients at both ends decide."""
     trial, old, x = search.trial, search.sample, search.x
     rise = sample.value + trial.penalty - search.objective
-    hidden = dot(search.metric.bound * x, x)  # terms that may cancel inside the user's loss
+    hidden = weighted_square(search.metric.bound, x)  # terms that may cancel inside the user's loss
     noise = 10 * epsilon(x) * (old.magnitude + jnp.abs(search.penalty))
     required = -_SUFFICIENT_DECREASE * trial.bend
     by_slopes = dot((old.gradient + sample.gradient) / 2 + trial.subgradient, trial.point - x)
     unclear = rise <= noise + jnp.minimum(epsilon(x) * hidden, 1e3 * noise + trial.bend)
     return (rise < required - noise) | (unclear & (by_slopes <= required))
+
+
+def _response(metric: Metric, x: Array) -> Array:
+    diagonal = metric.diagonal
+    return norm(diagonal * x) if diagonal.ndim else diagonal * norm(x)
 
 
 def _guess_curvature(x: Array, sample: Sample) -> Array:

@@ -29,7 +29,7 @@ from jadmm._numerics.node import PyTree, is_traced
 _MOST_ITERATIONS = np.iinfo(np.int32).max
 # Outside jit a solve returns to Python about this often, so that Ctrl-C is heard.
 _SEGMENT_SECONDS = 0.25
-_FIRST_SEGMENT_WORK = 10**8
+_FIRST_SEGMENT_WORK = 3 * 10**7
 
 
 def solve(
@@ -155,7 +155,7 @@ def _begin(
 ) -> tuple[Run, Array]:
     state = _init(job, start, key)
     with job.opened(state._space) as engine:
-        segment = min(1000, _FIRST_SEGMENT_WORK // engine.form.work)
+        segment = min(100, _FIRST_SEGMENT_WORK // engine.form.work)
     return Run.new(state, *limits, rows), jnp.int32(segment)
 
 

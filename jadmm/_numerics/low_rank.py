@@ -13,10 +13,7 @@ _MEMORY = 10
 
 
 class LowRank(NamedTuple):
-    """B = scale·(base·I + a term of rank 20): limited-memory BFGS in compact form.
-
-    Byrd, Nocedal and Schnabel, Mathematical Programming 63, 1994.
-    """
+    """B = scale·(base·I + a term of rank 20): limited-memory BFGS in compact form."""
 
     scale: Array
     base: Array

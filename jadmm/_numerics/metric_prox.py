@@ -8,7 +8,7 @@ from jax import Array
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import choose, dot, epsilon, repeat, when
+from jadmm._numerics.vectors import choose, dot, epsilon, repeat, weighted_square, when
 
 Metric = Scalar | Dense | LowRank
 
@@ -30,7 +30,9 @@ def propose(
         move = -metric.resolve(gradient)
         return Proposal(x + move, jnp.zeros_like(x), penalty.value(x), -dot(gradient, move))
     point, subgradient = _prox(penalty, x - gradient / metric.bound, metric.bound)
-    plain = Proposal(point, subgradient, penalty.value(point), dot(metric.bound, (point - x) ** 2))
+    plain = Proposal(
+        point, subgradient, penalty.value(point), weighted_square(metric.bound, point - x)
+    )
     if isinstance(metric, Scalar):
         return plain
 

@@ -20,6 +20,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
+def weighted_square(weights: Array, x: Array) -> Array:
+    """Σ weights·x². With one weight for all, the sum is shared with `norm(x)`."""
+    return weights * dot(x, x) if weights.ndim == 0 else dot(weights * x, x)
+
+
 def root(square: Array) -> Array:
     zero = square <= 0
     return lax.select(zero, jnp.zeros_like(square), jnp.sqrt(square + zero.astype(square.dtype)))

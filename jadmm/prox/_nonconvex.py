@@ -109,7 +109,7 @@ class LHalf(Radial):
         return weight * root(size)
 
     def _shrink(self, size: Array, step: Array, weight: Array) -> Array:
-        # Half thresholding: Xu, Chang, Xu and Zhang, IEEE TNNLS 23(7), 2012.
+        # Stationarity is a cubic in √x; this is its largest root, in trigonometric form.
         kept = size > 1.5 * (step * weight) ** (2 / 3)
         safe = jnp.where(kept, size, 1)
         angle = jnp.arccos(jnp.where(kept, step * weight / 4 * (3 / safe) ** 1.5, 0))

@@ -45,7 +45,7 @@ def _given_jumps(v: Array, threshold: Array, signs: Array) -> Array:
 
 
 def _jump_signs(v: Array, threshold: Array) -> Array:
-    """Block principal pivoting on the dual: Júdice and Pires, Comput. Oper. Res. 21(5), 1994."""
+    """The sign of each jump of the answer, by block principal pivoting on the dual."""
     v = v - v.mean()
     rounding = 4 * epsilon(v) * (jnp.abs(v).max() + threshold)
 

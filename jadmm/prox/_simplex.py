@@ -37,8 +37,8 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
 
     def improve(bracket: _Bracket) -> _Bracket:
         level, above = bracket.level, v - bracket.level
-        filled, slope = _sum_and_count(jnp.clip(above, 0, upper), (above > 0) & (above < upper))
-        excess = filled - total
+        excess = jnp.clip(above, 0, upper).sum() - total
+        slope = jnp.sum((above > 0) & (above < upper), dtype=v.dtype)
         low = jnp.where(excess > 0, level, bracket.low)
         high = jnp.where(excess > 0, bracket.high, level)
         newton = level + ratio(excess, slope)
@@ -47,17 +47,10 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
         return _Bracket(jnp.where(unmet, new, level), low, high, unmet & (low < new) & (new < high))
 
     usable = jnp.broadcast_to(upper > 0, v.shape)
-    filled, count = _sum_and_count(jnp.where(usable, v, 0), usable)
+    filled, count = jnp.where(usable, v, 0).sum(), jnp.sum(usable, dtype=v.dtype)
     first, low, high = ratio(filled - total, count), jnp.min(v - 2 * upper), jnp.max(v)
     begin = _Bracket(jnp.clip(first, low, high), low, high, jnp.ones((), bool))
     return repeat(lambda bracket: bracket.open, improve, begin, _MOST_TRIPS).level
-
-
-def _sum_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
-    """One fused reduction, which reads the operands once."""
-    zero = jnp.zeros((), values.dtype)
-    operands = (values, mask.astype(values.dtype))
-    return lax.reduce(operands, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
 
 
 class CappedSimplex(Joint):

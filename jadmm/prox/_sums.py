@@ -1,7 +1,4 @@
-"""The prox of a sum: in closed form where that is exact, iteratively if convex, or refused.
-
-The compositions are those of Yu, "On decomposing the proximal map", NeurIPS 2013.
-"""
+"""The prox of a sum: in closed form where that is exact, iteratively if convex, or refused."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -111,6 +108,7 @@ def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
         return lambda inner: lambda v, step: inner(term.prox(v, step), damped(step))
     if isinstance(term, NonNegative) and all(isinstance(other, Radial) for other in rest):
         return lambda inner: lambda v, step: inner(term.prox(v, step), step)
+    # One prox may follow another if it keeps every subgradient of the other one valid.
     comes_after = (
         (isinstance(term, Box) and entrywise and _all(rest, "convex"))
         or (isinstance(term, L2Ball | L2Norm) and _all(rest, "_homogeneous"))
