@@ -10,7 +10,7 @@ from jadmm._core.stationarity import PRECISION, Sample, distance
 from jadmm._core.watchdog import Watchdog
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
-from jadmm._numerics.metric_prox import Metric, Proposal, propose
+from jadmm._numerics.metric_prox import Effort, Metric, Proposal, propose
 from jadmm._numerics.penalty import Penalty
 from jadmm._numerics.vectors import (
     all_finite,
@@ -118,7 +118,10 @@ class Guard:
 
     def propose(self, search: Search) -> Search:
         x, gradient = search.x, search.sample.gradient
-        trial = propose(search.metric, self.penalty, x, gradient, self.trips, self.unrolled)
+        # A dense metric that has not finished by now is held back by the accuracy of its prox.
+        late = jnp.clip(search.watchdog.seen // 8 - 4, 0, 5) if self.kind == "dense" else 0
+        effort = Effort(self.trips, jnp.int32(1) << late, self.unrolled)
+        trial = propose(search.metric, self.penalty, x, gradient, effort)
 
         # A stuck search evaluates x again, in case the problem changed between calls of `step`.
         def again(trial: Proposal) -> Proposal:

@@ -23,8 +23,16 @@ class Proposal(NamedTuple):
     bend: Array  # ⟨d, Bd⟩
 
 
+class Effort(NamedTuple):
+    """How hard the inner ADMM tries: `boost` times the trips, for that much more accuracy."""
+
+    trips: int
+    boost: Array
+    unrolled: bool
+
+
 def propose(
-    metric: Metric, penalty: Penalty, x: Array, gradient: Array, trips: int, unrolled: bool
+    metric: Metric, penalty: Penalty, x: Array, gradient: Array, effort: Effort
 ) -> Proposal:
     if penalty.absent and not isinstance(metric, Scalar):
         move = -metric.resolve(gradient)
@@ -37,14 +45,14 @@ def propose(
         return plain
 
     def refine(plain: Proposal) -> Proposal:
-        point, subgradient = _split(metric, penalty, x, gradient, plain, trips, unrolled)
+        point, subgradient = _split(metric, penalty, x, gradient, plain, effort)
         bend = dot(point - x, metric.times(point - x))
         refined = Proposal(point, subgradient, penalty.value(point), bend)
         # The inner ADMM is not monotone, so a step left half-made gives way to the plain one.
         return choose(_lowers_model(refined, penalty.value(x), x, gradient), refined, plain)
 
     if isinstance(metric, LowRank):  # with an empty memory the plain step is exact
-        return when(metric.stamps.any(), refine, plain, unrolled)
+        return when(metric.stamps.any(), refine, plain, effort.unrolled)
     return refine(plain)
 
 
@@ -60,8 +68,7 @@ def _split(
     x: Array,
     gradient: Array,
     first: Proposal,
-    trips: int,
-    unrolled: bool,
+    effort: Effort,
 ) -> tuple[Array, Array]:
     """ADMM between the quadratic and h."""
     shift, relaxation = metric.shift, _RELAXATION if penalty.convex else 1
@@ -70,11 +77,12 @@ def _split(
         point, subgradient, _ = carry
         gap = metric.resolve(shift * (point - x) - gradient - subgradient) - (point - x)
         new, subgradient = _prox(penalty, point + relaxation * gap + subgradient / shift, shift)
-        enough = (_ACCURACY * (new - x)) ** 2 + (epsilon(x) * x) ** 2
+        enough = (_ACCURACY / effort.boost.astype(x.dtype) * (new - x)) ** 2 + (epsilon(x) * x) ** 2
         return new, subgradient, dot(shift, gap**2 - enough) > 0
 
     begin = (first.point, first.subgradient, jnp.ones((), bool))
-    return repeat(lambda carry: carry[2], improve, begin, trips, unrolled)[:2]
+    trips = effort.trips if effort.unrolled else effort.trips * effort.boost
+    return repeat(lambda carry: carry[2], improve, begin, trips, effort.unrolled)[:2]
 
 
 def _lowers_model(trial: Proposal, here: Array, x: Array, gradient: Array) -> Array:

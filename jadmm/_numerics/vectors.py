@@ -72,7 +72,7 @@ def repeat(
     condition: Callable[[T], Array],
     update: Callable[[T], T],
     value: T,
-    limit: int,
+    limit: int | Array,
     unrolled: bool = False,
 ) -> T:
     """Apply `update` while the condition holds, at most `limit` times."""
