@@ -43,7 +43,7 @@ _SHAPES = [
     Shape("consensus", 500, 2, 5, False),
     SHARING,
     Shape("sharing", 60, 12, 1, True),  # far more variables than rows
-    Shape("sharing", 500, 1000, 1, False),
+    Shape("sharing", 50, 200, 2, False),
     Shape("sharing", 1, 30, 6, False),
     CONSTRAINED,
     Shape("constrained", 8, 40, 2, False),
