@@ -1,5 +1,8 @@
 """The progress bar."""
 
+import warnings
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,14 +15,10 @@ class Bar:
     """Opens at the first update and closes at the last, so one compiled solve can reuse it."""
 
     def __init__(self) -> None:
-        self._bar = None
+        self._bar: Any = None
 
     def update(self, done: Array, total: Array, residual: Array, running: Array) -> None:
-        from tqdm.auto import tqdm
-
-        bar = self._bar = (
-            self._bar if self._bar is not None else tqdm(total=int(total), desc="jadmm")
-        )
+        bar = self._bar = _open(int(total)) if self._bar is None else self._bar
         bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
         bar.update(max(0, int(done) - bar.n))  # tqdm limits how often it draws
         if not running:
@@ -33,6 +32,13 @@ class Bar:
 
     def update_from_trace(self, *readings: Array) -> None:
         jax.debug.callback(self.update, *_slowest(*readings))
+
+
+def _open(total: int) -> Any:
+    with warnings.catch_warnings():  # a notebook without widgets gets a text bar, which is fine
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(total=total, desc="jadmm")
 
 
 def readings(run: Run, estimate: Array) -> tuple[Array, Array, Array, Array]:
