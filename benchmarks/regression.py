@@ -111,6 +111,6 @@ def _jaxopt_path(path: _Path, cap: float) -> Entry:
 
 def path(budget: Budget) -> Iterator[dict]:
     workload = _Path(2 if budget.quick else 256)
-    budget = budget._replace(cap=2 * budget.cap)
+    budget = budget._replace(cap=4 * budget.cap)
     yield contest(workload, "jadmm, default tol", _our_path, budget)
     yield contest(workload, "jaxopt", _jaxopt_path, budget)

@@ -70,7 +70,8 @@ def contest(workload: Any, name: str, enter: Callable[..., Entry], budget: Budge
     except OverTheCap:
         return row | {"note": f"over the cap of {budget.cap:g} s", "at_least": budget.cap}
     first, x = once(entry.run)
-    times = [first] if first > 10 else warm(entry.run, budget.repeats)
+    # Compilation is a small part only of a very long first call.
+    times = [first] if first > 30 else warm(entry.run, budget.repeats)
     seconds = float(np.median(times))
     return row | {
         "seconds": seconds,

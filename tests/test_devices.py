@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from problems import (
     FAMILIES,
@@ -160,7 +161,7 @@ def test_lowers_cleanly_for_gpu_and_tpu(name, solver, without_x64):
     fit = jax.jit(lambda problem: jadmm.solve(problem, start, SOLVERS[solver]).x)
     leaves, treedef = jax.tree.flatten(problem)
     flat = jax.jit(lambda *leaves: fit(treedef.unflatten(leaves)))
-    text = jax.export.export(flat, platforms=("cuda", "tpu"))(*leaves).mlir_module()
+    text = export.export(flat, platforms=("cuda", "tpu"))(*leaves).mlir_module()
     text = re.sub(r"loc\(.*", "", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)

@@ -74,4 +74,4 @@ class PaperMethod:
 
     def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
         interval = jnp.where(target.tol > 0, self.chunk, 10 * self.chunk)
-        return (iteration % interval == 0) | iterate.upkeep.inner_failed
+        return (iteration % interval == 0) | (iteration == self.chunk) | iterate.upkeep.inner_failed

@@ -45,7 +45,7 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     watchdog = watchdog._replace(idle=jnp.where(swelling, 0, watchdog.idle))
     peak_size = jnp.where(swelling, report.size, before.peak_size)
 
-    early = (before.watchdog.seen < 2) & (target.tol > 0) | (before.iteration < 0)
+    early = before.watchdog.seen < 2
     early_size = jnp.where(early, jnp.fmax(before.early_size, report.size), before.early_size)
     over = state.iteration >= last
     stopping = over | (target.tol > 0)  # with tol = 0 only a breakdown ends the run early
