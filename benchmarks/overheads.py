@@ -82,7 +82,7 @@ def overheads(budget: Budget) -> Iterator[dict]:
     yield _row(
         name,
         "jadmm",
-        seconds=_iteration(table.problem(), table.start, jadmm.Linearized(), 20, 120, budget),
+        seconds=_iteration(table.problem(), table.start, jadmm.Linearized(), 20, 60, budget),
     )
     yield _row(name, "vmapped gradient", seconds=float(np.median(times)))
 
@@ -93,7 +93,7 @@ def overheads(budget: Budget) -> Iterator[dict]:
         seconds = _iteration(
             problem,
             np.zeros(64),
-            jadmm.Linearized(lipschitz=1.0, schedule=schedule),
+            jadmm.Linearized(schedule=schedule),
             20,
             60,
             budget,
