@@ -65,8 +65,7 @@ class Guard:
         cheap = metric == "auto" and work < 40 * size and not penalty.absent
         self.kind = _automatic_metric(size, work, cheap) if metric == "auto" else metric
         self.warmup = _WARMUP if cheap else 0
-        # The metric's prox may cost a few evaluations of the data, and no more.
-        self.trips = 200 if self.kind == "dense" else min(50, 4 + work // (20 * size))
+        self.trips = 200 if self.kind == "dense" else 50
         self.patience = 24 if self.kind == "dense" else 80
 
     def start(self, x: Array, sample: Sample) -> Search:

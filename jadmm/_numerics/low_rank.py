@@ -1,7 +1,9 @@
 """The metric for many variables; `metric.py` describes what a metric offers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,6 +59,14 @@ class LowRank(NamedTuple):
     def resolve(self, v: Array) -> Array:
         return self._through(self.cores[1], v) / (self.scale * self.base * (1 + self.spare))
 
+    def newton(self, residual: Array, passed: Callable[[Array], Array]) -> Array:
+        """Solve (B·P + diagonal·(I − P))v = residual, where `passed` is the symmetric map P."""
+        weights, middle = _middle(self.gram, self.stamps, self.base)
+        kept, axes = jax.vmap(passed)(self.pairs), tuple(range(1, self.pairs.ndim))
+        system = middle - jnp.tensordot(kept, self.pairs, (axes, axes)) * outer(weights)
+        mix = jnp.linalg.solve(system, weights * jnp.tensordot(kept, residual, residual.ndim))
+        return (residual + jnp.tensordot(weights * mix, self.pairs, 1)) / self.diagonal
+
     def stiffen(self, factor: Array) -> "LowRank":
         return self._replace(scale=self.scale * factor)
 
@@ -91,11 +101,17 @@ class LowRank(NamedTuple):
         )
 
 
-def _cores(gram: Array, stamps: Array, base: Array, spare: Array) -> Array:
+def _middle(gram: Array, stamps: Array, base: Array) -> tuple[Array, Array]:
+    """Weights w and a matrix M with B = base·(I − Uᵀ·M⁻¹·U), where U is w times the pairs."""
     weights = jnp.repeat(jnp.stack([jnp.ones_like(base), 1 / base]), _MEMORY)
     gram = gram * outer(weights)
     cross = gram[:_MEMORY, _MEMORY:]
     later = jnp.where(stamps[:, None] > stamps, cross, 0)
     middle = jnp.block([[gram[:_MEMORY, :_MEMORY], later], [later.T, -jnp.diag(jnp.diag(cross))]])
-    middle += jnp.diag(jnp.tile(stamps == 0, 2).astype(gram.dtype))
-    return jnp.linalg.inv(jnp.stack([-middle, (1 + spare) * middle - gram])) * outer(weights)
+    return weights, middle + jnp.diag(jnp.tile(stamps == 0, 2).astype(gram.dtype))
+
+
+def _cores(gram: Array, stamps: Array, base: Array, spare: Array) -> Array:
+    weights, middle = _middle(gram, stamps, base)
+    shifted = (1 + spare) * middle - gram * outer(weights)
+    return jnp.linalg.inv(jnp.stack([-middle, shifted])) * outer(weights)

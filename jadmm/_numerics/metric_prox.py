@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
 from jadmm._numerics.penalty import Penalty
-from jadmm._numerics.vectors import choose, dot, epsilon, repeat, weighted_square, when
+from jadmm._numerics.vectors import choose, dot, epsilon, norm, repeat, weighted_square, when
 
 Metric = Scalar | Dense | LowRank
 
 _RELAXATION = 1.7
+_NEWTON_STEPS = 8
 _ACCURACY = 0.01  # of the step's length
 
 
@@ -44,16 +46,27 @@ def propose(
     if isinstance(metric, Scalar):
         return plain
 
-    def refine(plain: Proposal) -> Proposal:
-        point, subgradient = _split(metric, penalty, x, gradient, plain, effort)
-        bend = dot(point - x, metric.times(point - x))
-        refined = Proposal(point, subgradient, penalty.value(point), bend)
-        # The inner ADMM is not monotone, so a step left half-made gives way to the plain one.
-        return choose(_lowers_model(refined, penalty.value(x), x, gradient), refined, plain)
+    here = penalty.value(x)
 
-    if isinstance(metric, LowRank):  # with an empty memory the plain step is exact
-        return when(metric.stamps.any(), refine, plain, effort.unrolled)
-    return refine(plain)
+    def attempt(point: Array, subgradient: Array, bend: Array) -> tuple[Proposal, Array]:
+        # Neither inner solver is monotone, so a step left half-made gives way to the plain one.
+        trial = Proposal(point, subgradient, penalty.value(point), bend)
+        good = _lowers_model(trial, here, x, gradient)
+        return choose(good, trial, plain), good
+
+    def by_admm(_: Proposal) -> Proposal:
+        return attempt(*_split(metric, penalty, x, gradient, plain, effort))[0]
+
+    if isinstance(metric, Dense):
+        return by_admm(plain)
+
+    def by_newton(_: Proposal) -> Proposal:
+        trial, good = attempt(*_newton(metric, penalty, x, gradient, effort.unrolled))
+        return when(~good, by_admm, trial, effort.unrolled)
+
+    refine = by_newton if penalty.differentiable else by_admm
+    # With an empty memory the plain step is exact.
+    return when(metric.stamps.any(), refine, plain, effort.unrolled)
 
 
 def _prox(penalty: Penalty, v: Array, weight: Array) -> tuple[Array, Array]:
@@ -69,8 +82,8 @@ def _split(
     gradient: Array,
     first: Proposal,
     effort: Effort,
-) -> tuple[Array, Array]:
-    """ADMM between the quadratic and h."""
+) -> tuple[Array, Array, Array]:
+    """ADMM between the quadratic and h. It gives the point, the subgradient and the bend."""
     shift, relaxation = metric.shift, _RELAXATION if penalty.convex else 1
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -82,7 +95,42 @@ def _split(
 
     begin = (first.point, first.subgradient, jnp.ones((), bool))
     trips = effort.trips if effort.unrolled else effort.trips * effort.boost
-    return repeat(lambda carry: carry[2], improve, begin, trips, effort.unrolled)[:2]
+    point, subgradient, _ = repeat(lambda c: c[2], improve, begin, trips, effort.unrolled)
+    return point, subgradient, dot(point - x, metric.times(point - x))
+
+
+class _Guess(NamedTuple):
+    forward: Array  # its prox is the point
+    point: Array
+    residual: Array  # gradient + Bd + subgradient
+    bend: Array
+
+
+def _newton(
+    metric: LowRank, penalty: Penalty, x: Array, gradient: Array, unrolled: bool
+) -> tuple[Array, Array, Array]:
+    """Semismooth Newton on the argument of the prox. It takes two steps or so, with few kinks."""
+    weight = metric.diagonal
+
+    def prox(v: Array) -> Array:
+        return penalty.prox(v, 1 / weight)
+
+    def guess(forward: Array) -> _Guess:
+        point = prox(forward)
+        pull = metric.times(point - x)
+        residual = gradient + pull + weight * (forward - point)
+        return _Guess(forward, point, residual, dot(point - x, pull))
+
+    def improve(old: _Guess) -> _Guess:
+        return guess(old.forward - metric.newton(old.residual, jax.linearize(prox, old.forward)[1]))
+
+    def is_rough(now: _Guess) -> Array:
+        return norm(now.residual) > enough
+
+    first = guess(x - gradient / weight)
+    enough = _ACCURACY * norm(first.residual) + epsilon(x) * weight * norm(first.forward)
+    last = repeat(is_rough, improve, first, _NEWTON_STEPS, unrolled)
+    return last.point, weight * (last.forward - last.point), last.bend
 
 
 def _lowers_model(trial: Proposal, here: Array, x: Array, gradient: Array) -> Array:

@@ -18,6 +18,7 @@ class Penalty:
     prox: Callable[[Array, Array], Array]
     convex: bool = True
     separable: bool = True  # `prox` takes one step per entry
+    differentiable: bool = False  # `prox` has a cheap and exact derivative
     absent: bool = False
 
     def admit(self, x: Array) -> Array:
@@ -28,7 +29,9 @@ class Penalty:
         return jnp.where(jnp.isfinite(self.value(x)), x, nearest)
 
 
-NO_PENALTY = Penalty(lambda x: jnp.zeros((), x.dtype), lambda v, _: v, absent=True)
+NO_PENALTY = Penalty(
+    lambda x: jnp.zeros((), x.dtype), lambda v, _: v, differentiable=True, absent=True
+)
 
 
 def is_operator(candidate: Any) -> bool:
@@ -61,4 +64,5 @@ def on_vector(operator: Any, layout: Layout) -> Penalty:
             raise ValueError(f"regularizer.prox must keep the shape of x: {error}") from None
 
     separable = getattr(operator, "_separable", False) and layout.is_real
-    return Penalty(value, prox, bool(getattr(operator, "convex", False)), separable)
+    convex, differentiable = (getattr(operator, n, False) for n in ("convex", "_differentiable"))
+    return Penalty(value, prox, bool(convex), separable, differentiable)

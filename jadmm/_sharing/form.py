@@ -139,6 +139,7 @@ class SplitForm:
             prox=prox,
             convex=all(flag.convex for flag in flags),
             separable=all(flag.separable for flag in flags),
+            differentiable=all(flag.differentiable for flag in flags),
         )
 
     def smooth(self, x: Array) -> Array:

@@ -35,6 +35,7 @@ class Prox(Node):
 
     convex = False
     _separable = False  # a sum over entries, whose `prox` takes one step per entry
+    _differentiable = False  # autodiff gives the derivative of `prox`, exactly and cheaply
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
     _indicator = False
     __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`
@@ -110,7 +111,7 @@ def real_only(operator: Prox, x: Array) -> Array:
 class Entrywise(Prox):
     """A sum over entries. `_value` and `_prox` get one leaf and its share of `_parameters`."""
 
-    _separable = True
+    _separable = _differentiable = True
     _parameters: ClassVar[tuple[str, ...]] = ("weight",)
     _value: Callable[..., Array]
     _prox: Callable[..., Array]
@@ -159,6 +160,7 @@ class Joint(Prox):
     `_parameters` name the attributes that have one value per entry; others must be scalars.
     """
 
+    _differentiable = True
     _parameters: ClassVar[tuple[str, ...]] = ()
     _value: Callable[..., Array]
     _prox: Callable[..., Array]

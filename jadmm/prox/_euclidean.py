@@ -83,7 +83,7 @@ class GroupLasso(Prox):
             that size; or None, for groups along the last axis, such as the rows of a matrix.
     """
 
-    convex = _homogeneous = True
+    convex = _homogeneous = _differentiable = True
     _static = ("_size", "_count")
 
     def __init__(self, weight: ArrayLike = 1.0, groups: Any = None) -> None:
@@ -137,7 +137,7 @@ class GroupLasso(Prox):
 class SparseGroupLasso(Prox):
     """`L1(l1) + GroupLasso(weight, groups)`."""
 
-    convex = _homogeneous = True
+    convex = _homogeneous = _differentiable = True
 
     def __init__(self, l1: PyTree, weight: ArrayLike, groups: Any = None) -> None:
         self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)

@@ -41,7 +41,11 @@ class Sum(Composed):
     def _parts(self) -> list[Any]:
         return list(self.terms)
 
-    _separable = property(lambda self: self._inherits("_separable") and _plan(self.terms).closed)
+    def _inherits_if_closed(self, name: str) -> bool:
+        return self._inherits(name) and _plan(self.terms).closed
+
+    _separable = property(lambda self: self._inherits_if_closed("_separable"))
+    _differentiable = property(lambda self: self._inherits_if_closed("_differentiable"))
 
     def value(self, x: PyTree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))
