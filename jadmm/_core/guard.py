@@ -65,7 +65,9 @@ class Guard:
         cheap = metric == "auto" and work < 40 * size and not penalty.absent
         self.kind = _automatic_metric(size, work, cheap) if metric == "auto" else metric
         self.warmup = _WARMUP if cheap else 0
-        self.trips = 200 if self.kind == "dense" else 50
+        # A prox without a cheap derivative may be dear, so the data's cost limits its calls.
+        few = 50 if penalty.differentiable else min(50, 4 + work // (20 * size))
+        self.trips = 200 if self.kind == "dense" else few
         self.patience = 24 if self.kind == "dense" else 80
 
     def start(self, x: Array, sample: Sample) -> Search:
