@@ -20,7 +20,7 @@ from jadmm._numerics.layout import Layout, working_dtype
 from jadmm._numerics.node import Function, Node, PyTree, Static, describe, freeze, thaw
 from jadmm._numerics.penalty import operator_or_none
 from jadmm._numerics.sparse import restore_sparse, stack_matrices
-from jadmm._sharing.piece import Terms
+from jadmm._sharing.piece import Terms, by_columns
 from jadmm._sharing.space import SplitSpace, as_blocks, grouped, stacked
 
 
@@ -134,7 +134,8 @@ def _kind(block: Block) -> Any:
 
 def _stack(blocks: list[Block], members: tuple[int, ...] | None) -> Stack:
     first = blocks[0]
-    maps = stack_matrices([block.A for block in blocks]) if first._has_matrix else Static(first.A)
+    matrices = [block.A for block in blocks]
+    maps = by_columns(stack_matrices(matrices)) if first._has_matrix else Static(first.A)
     regularizers = stacked([freeze(block.regularizer) for block in blocks])
     where = None if members is None else jnp.int32(members)
     return Stack((maps, Static(first.cost), regularizers), len(blocks), where)

@@ -18,7 +18,7 @@ from jadmm._numerics.inspection import profile
 from jadmm._numerics.node import Function, PyTree
 from jadmm._numerics.penalty import NO_PENALTY, Penalty
 from jadmm._numerics.vectors import all_finite, dot, norm
-from jadmm._sharing.piece import Piece, Terms, require_linear
+from jadmm._sharing.piece import Columns, Piece, Terms, require_linear
 from jadmm._sharing.space import SplitSpace
 
 
@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     """What all blocks of a group have in common."""
 
     has_cost: bool
+    has_dense_matrix: bool
     penalty: Penalty  # for its flags only
 
 
@@ -55,7 +56,8 @@ class SplitForm:
         def block(x: Array, data: PyTree) -> tuple[Array, Array]:
             piece = self.piece(group, data)
             require_linear(piece, x)
-            self.traits.append(Traits(piece.terms.cost is not None, piece.penalty))
+            dense = isinstance(piece.terms.A, Columns)
+            self.traits.append(Traits(piece.terms.cost is not None, dense, piece.penalty))
             return piece.apply(x), piece.cost(x)
 
         like = jax.ShapeDtypeStruct((self.space.layouts[group].size,), self.space.dtype)
@@ -110,7 +112,11 @@ class SplitForm:
 
     def image(self, x: Array) -> Array:
         """ΣAₖxₖ."""
-        return self._total(Piece.apply, x)
+        if not all(traits.has_dense_matrix for traits in self.traits):
+            return self._total(Piece.apply, x)
+        # Transposing the adjoint gives one product over all blocks, with no Aₖxₖ held in memory.
+        y = jnp.zeros(self.space.image.size, x.dtype)
+        return jax.vjp(lambda y: self.adjoint(y, jnp.zeros_like(x)), y)[1](x)[0]
 
     def adjoint(self, y: Array, like: Array) -> Array:
         return self.space.join(self.map(lambda piece, _: piece.adjoint(y), self.space.split(like)))

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._numerics.curvature import dense, extreme_eigenvalues
-from jadmm._numerics.inputs import is_sparse, real_scalar
+from jadmm._numerics.inputs import real_scalar
 from jadmm._numerics.layout import Layout
 from jadmm._numerics.node import Function, PyTree
 from jadmm._numerics.penalty import on_vector
@@ -15,6 +16,32 @@ from jadmm._numerics.vectors import epsilon
 
 _WIDEST_RANK_CHECK = 256
 NORM_MARGIN = 1.02  # Lanczos approaches the largest eigenvalue from below
+
+
+class Columns(NamedTuple):
+    """A dense matrix held transposed, so that a stack of them lies in memory as [A₁ … A_K]ᵀ."""
+
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.columns.shape[::-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.columns.dtype
+
+    def astype(self, dtype: Any) -> "Columns":
+        return Columns(self.columns.astype(dtype))
+
+    def __matmul__(self, x: Array) -> Array:
+        return jnp.tensordot(self.columns, x, (0, 0))
+
+
+def by_columns(matrices: Any) -> Any:
+    """A stack of matrices as `Columns`, if it is dense."""
+    dense = isinstance(matrices, jax.Array | np.ndarray)
+    return Columns(matrices.swapaxes(1, 2)) if dense else matrices
 
 
 class Terms(NamedTuple):
@@ -34,11 +61,11 @@ class Terms(NamedTuple):
                 f"A has blocks of shape {self.A.shape}, but start has a block of shape "
                 f"{jax.tree.map(jnp.shape, x)}"
             )
-        if jnp.iscomplexobj(self.A) and not jnp.iscomplexobj(x):
+        if self.A.dtype.kind == "c" and not jnp.iscomplexobj(x):
             x = x.astype(
                 jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex
             )
-        return (self.A if is_sparse(self.A) else jnp.asarray(self.A)).astype(x.dtype) @ x
+        return self.A.astype(x.dtype) @ x
 
 
 class Spectrum(NamedTuple):

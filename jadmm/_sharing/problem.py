@@ -19,7 +19,7 @@ from jadmm._numerics.sparse import restore_sparse, stack_matrices, stack_sparse
 from jadmm._sharing.accelerated import AcceleratedSharing
 from jadmm._sharing.form import SharingForm
 from jadmm._sharing.paper import PaperSharing
-from jadmm._sharing.piece import Terms
+from jadmm._sharing.piece import Terms, by_columns
 from jadmm._sharing.space import SplitSpace, as_blocks, grouped
 
 
@@ -154,12 +154,11 @@ def _stack_blocks(A: Any, data: PyTree) -> tuple[Any, tuple[Stack, ...]]:
     if count not in (None, blocks):
         raise ValueError(f"A has {blocks} blocks, but data has {count}")
     if not listed:
-        return None, (Stack((inputs.on_device(stack_sparse(A, "A")), data), blocks),)
+        return None, (Stack((inputs.on_device(by_columns(stack_sparse(A, "A"))), data), blocks),)
     groups = grouped([(shape, inputs.is_sparse(m)) for shape, m in zip(shapes, A, strict=True)])
     stacks = []
     for members in groups:
         stack = Stack(None, len(members), None if len(groups) == 1 else jnp.int32(members))
-        stacks.append(
-            stack._replace(data=(stack_matrices([A[k] for k in members]), stack.share(data)))
-        )
+        matrices = by_columns(stack_matrices([A[k] for k in members]))
+        stacks.append(stack._replace(data=(matrices, stack.share(data))))
     return groups, tuple(stacks)
