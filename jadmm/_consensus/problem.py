@@ -11,7 +11,8 @@ from jadmm._consensus.accelerated import AcceleratedConsensus
 from jadmm._consensus.exact import ExactConsensus
 from jadmm._consensus.form import ConsensusForm, ConsensusSpace
 from jadmm._consensus.linearized import LinearizedConsensus
-from jadmm._consensus.rows import Rows, deal, split
+from jadmm._consensus.pooled import PooledConsensus, is_worth_pooling
+from jadmm._consensus.rows import Rows, deal, split, thinned
 from jadmm._core.method import Method
 from jadmm._core.problem import Problem
 from jadmm._core.settings import Accelerated, Exact, Solver
@@ -21,11 +22,6 @@ from jadmm._numerics.layout import as_point
 from jadmm._numerics.node import Function, PyTree, describe
 from jadmm._numerics.penalty import on_vector, operator_or_none
 from jadmm._numerics.sparse import restore_sparse, stack_sparse
-
-# A Hessian from a sample of rows may cost about this many gradients, unless too few rows are left.
-_HESSIAN_BUDGET = 4
-_SAMPLE_PER_VARIABLE = 3
-_SMALLEST_SAMPLE = 2000
 
 
 class Consensus(Problem):
@@ -135,7 +131,10 @@ class Consensus(Problem):
 
     def _method(self, form: ConsensusForm, solver: Solver) -> Method:
         if isinstance(solver, Accelerated):
-            return AcceleratedConsensus(form, solver, self._thinned(form))
+            # `step` shows every yₖ after each iteration, and a partial schedule stores them.
+            whole = form.execution.fixed_problem and solver.schedule is None
+            method = PooledConsensus if whole and is_worth_pooling(form) else AcceleratedConsensus
+            return method(form, solver, lambda: self._thinned(form))
         if not isinstance(solver, Exact):
             return LinearizedConsensus(form, solver)
 
@@ -149,31 +148,15 @@ class Consensus(Problem):
             )
         return ExactConsensus(form, solver, closed_form if callable(solver.inner) else None)
 
-    def _thinned(self, form: ConsensusForm) -> Any:
-        """A function that gives the problem on a sample of its rows, for a cheaper Hessian."""
-
-        def build() -> ConsensusForm:
-            if not isinstance(self._stacks[0].data, Rows):
-                return form
-            stored = sum(s.count * jax.tree.leaves(s.data.rows)[0].shape[1] for s in self._stacks)
-            wanted = max(
-                _SMALLEST_SAMPLE,
-                _SAMPLE_PER_VARIABLE * form.size,
-                stored * _HESSIAN_BUDGET // form.size,
-            )
-            stride = max(1, stored // wanted)
-            stacks = tuple(s._replace(data=_every_nth(s.data, stride)) for s in self._stacks)
-            return self._replace(_stacks=stacks)._form(form.space, form.execution)
-
-        return build
+    def _thinned(self, form: ConsensusForm) -> ConsensusForm:
+        if not isinstance(self._stacks[0].data, Rows):
+            return form
+        sample = self._replace(_stacks=thinned(self._stacks, form.size))
+        return sample._form(form.space, form.execution)
 
     def _block_name(self, index: int) -> str:
         labels = self._labels.values
         return f"block {index}" + ("" if labels is None else f" (group {labels[index]})")
-
-
-def _every_nth(block: Rows, stride: int) -> Rows:
-    return Rows(jax.tree.map(lambda a: a[:, ::stride], block.rows), -(-block.used // stride))
 
 
 class _Labels:

@@ -13,6 +13,10 @@ from jadmm._numerics.node import PyTree, is_traced
 
 _DEFAULT_BLOCKS = 8
 _MOST_PADDED = 2  # stored rows per real row
+# A Hessian from a sample of rows may cost about this many gradients, unless too few rows are left.
+_HESSIAN_BUDGET = 4
+_SAMPLE_PER_VARIABLE = 3
+_SMALLEST_SAMPLE = 2000
 
 
 class Rows(NamedTuple):
@@ -61,6 +65,18 @@ def deal(rows: PyTree, plan: Split) -> tuple[Stack, ...]:
         where = None if len(classes) == 1 else jnp.asarray(members, jnp.int32)
         stacks.append(Stack(Rows(data, jnp.asarray(sizes, jnp.int32)), len(members), where))
     return tuple(stacks)
+
+
+def thinned(stacks: tuple[Stack, ...], size: int) -> tuple[Stack, ...]:
+    """Every n-th row of each block: enough of them for a Hessian in `size` variables."""
+    stored = sum(s.count * jax.tree.leaves(s.data.rows)[0].shape[1] for s in stacks)
+    wanted = max(_SMALLEST_SAMPLE, _SAMPLE_PER_VARIABLE * size, stored * _HESSIAN_BUDGET // size)
+    stride = max(1, stored // wanted)
+
+    def every_nth(block: Rows) -> Rows:
+        return Rows(jax.tree.map(lambda a: a[:, ::stride], block.rows), -(-block.used // stride))
+
+    return tuple(stack._replace(data=every_nth(stack.data)) for stack in stacks)
 
 
 def _size_classes(sizes: np.ndarray) -> list[np.ndarray]:

@@ -99,9 +99,15 @@ class GuardedMethod(ABC):
             (stalled, Status.STALLED),
         )
 
-    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
+    def _is_over(self, iterate: Any, target: Target) -> Array:
         ready = self.is_ready(iterate, target) & (target.tol > 0)
         return ready | (self.failure(iterate, target) != RUNNING)
+
+    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
+        return self._is_over(iterate, target)
+
+    def audit(self, iterate: Any, iteration: Array, target: Target) -> Any:
+        return iterate
 
     def report(self, iterate: Any, target: Target) -> Report:
         search = iterate.search

@@ -109,6 +109,9 @@ class Method(Protocol):
 
     def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array: ...
 
+    def audit(self, iterate: Any, iteration: Array, target: Target) -> Any:
+        """At a check, bring up to date whatever `advance` leaves behind."""
+
     def report(self, iterate: Any, target: Target) -> Report: ...
 
     def record(self, iterate: Any) -> Record: ...

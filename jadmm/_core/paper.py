@@ -75,3 +75,6 @@ class PaperMethod:
     def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
         interval = jnp.where(target.tol > 0, self.chunk, 10 * self.chunk)
         return (iteration % interval == 0) | (iteration == self.chunk) | iterate.upkeep.inner_failed
+
+    def audit(self, iterate: Any, iteration: Array, target: Target) -> Any:
+        return iterate

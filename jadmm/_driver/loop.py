@@ -55,7 +55,8 @@ def run_until(
 
     def check(run: Run) -> Run:
         verdict = verify(engine, run.state, run.verdict, run.target, run.last)
-        return run._replace(verdict=verdict)
+        iterate = engine.method.audit(run.state._iterate, run.state.iteration, run.target)
+        return run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
 
     def chunk(run: Run) -> Run:
         run = run._replace(state=refreshed(engine, run.state))
