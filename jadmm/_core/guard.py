@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core.stationarity import PRECISION, Sample, distance
+from jadmm._core.hold import Hold
+from jadmm._core.stationarity import PRECISION, Sample, distance, slope_at
 from jadmm._core.watchdog import Watchdog
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
@@ -38,6 +39,7 @@ class Search(NamedTuple):
     stride: Array  # the last accepted step, in the metric and relative to x
     trial: Proposal
     metric: Metric
+    hold: Hold | None  # None where h has no curvature to speak of, or a prox is too dear
     age: Array  # trials since the metric was built
     lifetime: Array
     refusals: Array  # in a row
@@ -73,6 +75,7 @@ class Guard:
     def start(self, x: Array, sample: Sample) -> Search:
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         guess, value = _guess_curvature(x, sample), self.penalty.value(x)
+        holds = self.kind != "scalar" and not self.penalty.separable
         return Search(
             x=x,
             sample=sample,
@@ -83,6 +86,7 @@ class Guard:
             stride=zero,
             trial=Proposal(x, jnp.zeros_like(x), value, zero),
             metric=Dense.blank(x) if self.kind == "dense" else self._plain_metric(x, guess),
+            hold=Hold.new(slope_at(x, sample, self.penalty)) if holds else None,
             age=count,
             lifetime=count,
             refusals=count,
@@ -118,11 +122,14 @@ class Guard:
         )
 
     def propose(self, search: Search) -> Search:
-        x, gradient = search.x, search.sample.gradient
+        x, gradient, hold = search.x, search.sample.gradient, search.hold
+        gradient, flat = (
+            (gradient, None) if hold is None else (hold.stretched(gradient), hold.weight)
+        )
         # A dense metric that has not finished by now is held back by the accuracy of its prox.
         late = jnp.clip(search.watchdog.seen // 8 - 4, 0, 5) if self.kind == "dense" else 0
         effort = Effort(self.trips, jnp.int32(1) << late, self.unrolled)
-        trial = propose(search.metric, self.penalty, x, gradient, effort)
+        trial = propose(search.metric, self.penalty, x, gradient, effort, flat)
 
         # A stuck search evaluates x again, in case the problem changed between calls of `step`.
         def again(trial: Proposal) -> Proposal:
@@ -132,44 +139,56 @@ class Guard:
 
     def judge(self, search: Search, sample: Sample) -> tuple[Search, Array]:
         """Take in the evaluation of the trial point; also say whether it was accepted."""
-        trial, old = search.trial, search.sample
+        trial, old, hold = search.trial, search.sample, search.hold
         move, change = trial.point - search.x, sample.gradient - old.gradient
-        finite = all_finite(sample.value + trial.penalty, sample.terms)
+        moved = self._moved(search, sample)
+        finite = all_finite(moved.objective, sample.terms)
         still = norm(move) == 0
-        accepted = finite & (still | _descends(search, sample))
+        accepted = finite & (still | _descends(search, moved))
         excess = ratio(dot(move, change), trial.bend)  # true curvature over the metric's
         metric = self._adapt(search, move, change, accepted, jnp.where(finite, excess, jnp.inf))
         if self.penalty.convex:  # a step that rounds to nothing was too short
             short = still & (search.distance > 0)
             metric = metric.stiffen(jnp.where(short, 0.5, 1).astype(move.dtype))
+        moved = moved._replace(response=_response(metric, trial.point))
+        search = choose(accepted, moved, search._replace(hold=hold and hold.refused()))
+        noise = 10 * epsilon(move) * (search.sample.magnitude + jnp.abs(search.penalty))
+        return search._replace(
+            metric=metric,
+            age=search.age + (1 if hold is None else (~hold.active).astype(jnp.int32)),
+            refusals=jnp.where(accepted, 0, search.refusals + 1),
+            watchdog=search.watchdog.observe(search.objective, noise, search.distance),
+        ), accepted
+
+    def _moved(self, search: Search, sample: Sample) -> Search:
+        """The search as it stands if the trial point is accepted."""
+        trial, hold = search.trial, search.hold
+        if hold is not None:
+            move, change = trial.point - search.x, sample.gradient - search.sample.gradient
+            hold = hold.accepted(move, change, slope_at(trial.point, sample, self.penalty))
         if self.kind == "scalar":  # here a prox is as dear as the data, so spare one
             size = norm(sample.gradient + trial.subgradient)
+        elif hold is not None and self.penalty.convex:
+            size = norm(hold.slope)
         else:
             size = distance(trial.point, sample, self.penalty, search.step)
-        stride = ratio(trial.bend, weighted_square(search.metric.diagonal, trial.point))
-        moved = search._replace(
+        return search._replace(
             x=trial.point,
             sample=sample,
             penalty=trial.penalty,
             distance=size,
-            stride=stride,
+            stride=ratio(trial.bend, weighted_square(search.metric.diagonal, trial.point)),
             length=norm(trial.point),
-            response=_response(metric, trial.point),
+            hold=hold,
         )
-        search = choose(accepted, moved, search)
-        noise = 10 * epsilon(move) * (search.sample.magnitude + jnp.abs(search.penalty))
-        return search._replace(
-            metric=metric,
-            age=search.age + 1,
-            refusals=jnp.where(accepted, 0, search.refusals + 1),
-            watchdog=search.watchdog.observe(search.objective, noise, search.distance),
-        ), accepted
 
     def _adapt(
         self, search: Search, move: Array, change: Array, accepted: Array, excess: Array
     ) -> Metric:
         # The gradient at a refused point is worth learning from, unless the point was wild.
         telling = accepted | ((excess > 1) & (excess < 1e3) & (search.refusals < 2))
+        if search.hold is not None:  # a held step says nothing about the metric
+            telling, accepted = telling & ~search.hold.active, accepted | search.hold.active
         move, change = jnp.where(telling, move, 0), jnp.where(telling, change, 0)
         growth = 2.0 ** jnp.minimum(search.refusals + 1, 10).astype(move.dtype)
         growth = jnp.where(telling, 1.2, jnp.clip(excess, 2 * growth, 5 * growth))
@@ -178,14 +197,17 @@ class Guard:
         )
 
 
-def _descends(search: Search, sample: Sample) -> Array:
+def _descends(search: Search, moved: Search) -> Array:
     """Sufficient decrease. Where rounding hides it, the gradients at both ends decide."""
     trial, old, x = search.trial, search.sample, search.x
-    rise = sample.value + trial.penalty - search.objective
+    rise = moved.objective - search.objective
     hidden = weighted_square(search.metric.bound, x)  # terms that may cancel inside the user's loss
     noise = 10 * epsilon(x) * (old.magnitude + jnp.abs(search.penalty))
     required = -_SUFFICIENT_DECREASE * trial.bend
-    by_slopes = dot((old.gradient + sample.gradient) / 2 + trial.subgradient, trial.point - x)
+    slope = (old.gradient + moved.sample.gradient) / 2 + trial.subgradient
+    if search.hold is not None and moved.hold is not None:
+        slope = jnp.where(search.hold.active, (search.hold.slope + moved.hold.slope) / 2, slope)
+    by_slopes = dot(slope, trial.point - x)
     unclear = rise <= noise + jnp.minimum(epsilon(x) * hidden, 1e3 * noise + trial.bend)
     return (rise < required - noise) | (unclear & (by_slopes <= required))
 

@@ -62,11 +62,17 @@ def gradient_mapping(x: Array, gradient: Array, penalty: Penalty, step: Array) -
     return gradient + (forward - penalty.prox(forward, step)) / step
 
 
+def slope_at(x: Array, sample: Sample, penalty: Penalty) -> Array:
+    """The gradient mapping at a step that is short beside x."""
+    length = jnp.maximum(norm(x), epsilon(x))
+    step = PRECISION[x.dtype].stride * length / jnp.where(sample.terms > 0, sample.terms, 1)
+    return gradient_mapping(x, sample.gradient, penalty, step)
+
+
 def distance(x: Array, sample: Sample, penalty: Penalty, step: Array) -> Array:
     """The length of the gradient mapping. The solver's step matters only if h is nonconvex."""
     if penalty.convex:
-        length = jnp.maximum(norm(x), epsilon(x))
-        step = PRECISION[x.dtype].stride * length / jnp.where(sample.terms > 0, sample.terms, 1)
+        return norm(slope_at(x, sample, penalty))
     return norm(gradient_mapping(x, sample.gradient, penalty, step))
 
 

@@ -34,15 +34,15 @@ class Effort(NamedTuple):
 
 
 def propose(
-    metric: Metric, penalty: Penalty, x: Array, gradient: Array, effort: Effort
+    metric: Metric, penalty: Penalty, x: Array, gradient: Array, effort: Effort, flat: Array | None
 ) -> Proposal:
+    """A `flat` above zero is a scalar metric to use instead."""
     if penalty.absent and not isinstance(metric, Scalar):
         move = -metric.resolve(gradient)
         return Proposal(x + move, jnp.zeros_like(x), penalty.value(x), -dot(gradient, move))
-    point, subgradient = _prox(penalty, x - gradient / metric.bound, metric.bound)
-    plain = Proposal(
-        point, subgradient, penalty.value(point), weighted_square(metric.bound, point - x)
-    )
+    bound = metric.bound if flat is None else jnp.where(flat > 0, flat, metric.bound)
+    point, subgradient = _prox(penalty, x - gradient / bound, bound)
+    plain = Proposal(point, subgradient, penalty.value(point), weighted_square(bound, point - x))
     if isinstance(metric, Scalar):
         return plain
 
@@ -58,15 +58,15 @@ def propose(
         return attempt(*_split(metric, penalty, x, gradient, plain, effort))[0]
 
     if isinstance(metric, Dense):
-        return by_admm(plain)
+        return by_admm(plain) if flat is None else when(flat == 0, by_admm, plain, effort.unrolled)
 
     def by_newton(_: Proposal) -> Proposal:
         trial, good = attempt(*_newton(metric, penalty, x, gradient, effort.unrolled))
         return when(~good, by_admm, trial, effort.unrolled)
 
     refine = by_newton if penalty.differentiable else by_admm
-    # With an empty memory the plain step is exact.
-    return when(metric.stamps.any(), refine, plain, effort.unrolled)
+    rough = metric.stamps.any()  # with an empty memory the plain step is exact
+    return when(rough if flat is None else rough & (flat == 0), refine, plain, effort.unrolled)
 
 
 def _prox(penalty: Penalty, v: Array, weight: Array) -> tuple[Array, Array]:
