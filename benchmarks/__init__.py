@@ -1,1 +1,1 @@
-"""Benchmarks. Run one with `python -m benchmarks.<name>`, or all with `make bench`."""
+"""Benchmarks. Run one with `python -m benchmarks <suite>`, or all with `make bench`."""

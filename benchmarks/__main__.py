@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import network, overheads, regression, report, rounds, sharing
+from benchmarks import network, overheads, regression, report, rounds, scaling, sharing
 from benchmarks.timing import Budget
 
 SUITES = {
@@ -19,7 +19,7 @@ SUITES = {
     "charging": sharing.charging,
     "features": sharing.features,
     "overheads": overheads.overheads,
-    "scaling": overheads.scaling,
+    "scaling": scaling.scaling,
     "network": network.network,
     "rounds": rounds.rounds,
 }

@@ -69,6 +69,8 @@ def contest(workload: Any, name: str, enter: Callable[..., Entry], budget: Budge
         entry = enter(workload, budget.cap)
     except OverTheCap:
         return row | {"note": f"over the cap of {budget.cap:g} s", "at_least": budget.cap}
+    if entry.first is None:  # finding the setting may have compiled some of it
+        jax.clear_caches()
     first, x = once(entry.run)
     # Compilation is a small part only of a very long first call.
     times = [first] if first > 30 else warm(entry.run, budget.repeats)

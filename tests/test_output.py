@@ -62,5 +62,5 @@ def test_ctrl_c_reaches_a_running_solve():
     with pytest.raises(KeyboardInterrupt) as caught:
         jadmm.solve(lasso(), np.zeros(N), jadmm.Linearized(), tol=0, max_iters=10**7)
     signal.signal(signal.SIGINT, inherited)
-    frame = next(entry for entry in caught.traceback if entry.name == "_in_segments")
+    frame = next(entry for entry in caught.traceback if entry.name == "in_segments")
     assert frame.locals["run"].state.iteration < 10**7

@@ -9,8 +9,8 @@ from jax import Array
 
 from jadmm._consensus.form import BlockLoss, ConsensusForm, summed
 from jadmm._core.accelerated import GuardedMethod
-from jadmm._core.guard import Search
 from jadmm._core.method import Record, Turn
+from jadmm._core.search import Search
 from jadmm._core.settings import Accelerated
 from jadmm._core.stationarity import Sample
 from jadmm._numerics.curvature import dense, hessian_times

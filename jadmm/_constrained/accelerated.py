@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._constrained.form import ConstrainedForm
-from jadmm._core.guard import Search
 from jadmm._core.method import Record, Report
+from jadmm._core.search import Search
 from jadmm._core.stationarity import Sample, Target
 from jadmm._core.status import RUNNING, Status, first_of
 from jadmm._core.watchdog import Watchdog
 from jadmm._numerics.curvature import dense, hessian_times
 from jadmm._numerics.vectors import choose, dot, epsilon, norm, probe_like, when
 from jadmm._sharing.accelerated import AcceleratedSplit, Iterate
-from jadmm._sharing.form import penalty_terms
+from jadmm._sharing.split_form import penalty_terms
 
 _PATIENCE = 14  # multiplier steps without progress; ρ may grow tenfold in each
 _MOST_RETREATS = 8

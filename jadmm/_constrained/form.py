@@ -11,7 +11,7 @@ from jadmm._core import stationarity
 from jadmm._core.method import Report
 from jadmm._core.stationarity import PRECISION, Measure, Sample, Target, relative
 from jadmm._numerics.vectors import choose, norm, probe_like
-from jadmm._sharing.form import SplitForm, penalty_terms
+from jadmm._sharing.split_form import SplitForm, penalty_terms
 
 
 class ConstrainedForm(SplitForm):

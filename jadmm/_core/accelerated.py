@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core.certificate import Certificate
-from jadmm._core.guard import Guard, Search
+from jadmm._core.guard import Guard
 from jadmm._core.method import Record, Report, Turn
+from jadmm._core.search import Search
 from jadmm._core.settings import Accelerated
 from jadmm._core.stationarity import Sample, Target, gradient_mapping, relative
 from jadmm._core.status import RUNNING, Status, first_of

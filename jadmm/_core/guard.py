@@ -1,13 +1,13 @@
 """The guarded step of `Accelerated`: propose a point in the metric, then judge it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core.hold import Hold
-from jadmm._core.stationarity import PRECISION, Sample, distance, slope_at
+from jadmm._core.search import Search
+from jadmm._core.stationarity import Sample, distance, slope_at
 from jadmm._core.watchdog import Watchdog
 from jadmm._numerics.low_rank import LowRank
 from jadmm._numerics.metric import Dense, Scalar
@@ -27,36 +27,6 @@ from jadmm._numerics.vectors import (
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_LIFETIME = 8
 _WARMUP = 60
-
-
-class Search(NamedTuple):
-    x: Array  # the last accepted point
-    sample: Sample
-    penalty: Array  # h(x)
-    distance: Array  # from stationarity
-    length: Array  # ‖x‖
-    response: Array  # ‖Hx‖ entry by entry, with the metric standing in for the Hessian
-    stride: Array  # the last accepted step, in the metric and relative to x
-    trial: Proposal
-    metric: Metric
-    hold: Hold | None  # None where h has no curvature to speak of, or a prox is too dear
-    age: Array  # trials since the metric was built
-    lifetime: Array
-    refusals: Array  # in a row
-    watchdog: Watchdog
-
-    @property
-    def objective(self) -> Array:
-        return self.sample.value + self.penalty
-
-    @property
-    def step(self) -> Array:
-        return 1 / jnp.max(self.metric.bound)
-
-    @property
-    def scale(self) -> Array:
-        """About the scale of the relative residual."""
-        return self.sample.terms + PRECISION[self.x.dtype].rounding * self.response / 2
 
 
 class Guard:

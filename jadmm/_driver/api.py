@@ -1,7 +1,6 @@
 """`solve`, `init` and `step`."""
 
 import functools
-import time
 import warnings
 from typing import Any
 
@@ -18,18 +17,19 @@ from jadmm._core.settings import Solver
 from jadmm._core.solution import Solution
 from jadmm._core.state import State
 from jadmm._core.stationarity import PRECISION
-from jadmm._core.status import RUNNING, Status
+from jadmm._core.status import Status
 from jadmm._driver import derivatives, stepping
+from jadmm._driver.complaint import complaint
 from jadmm._driver.job import Job, as_key, prepare
 from jadmm._driver.loop import Run, conclude, run_until
 from jadmm._driver.progress import Bar, readings
+from jadmm._driver.segments import (
+    MOST_ITERATIONS,
+    first_length,
+    in_segments,
+)
 from jadmm._numerics import inputs
 from jadmm._numerics.node import PyTree, is_traced
-
-_MOST_ITERATIONS = np.iinfo(np.int32).max
-# Outside jit a solve returns to Python about this often, so that Ctrl-C is heard.
-_SEGMENT_SECONDS = 0.25
-_FIRST_SEGMENT_WORK = 3 * 10**7
 
 
 def solve(
@@ -77,15 +77,15 @@ def solve(
         raise ValueError(f"tol must be a scalar, got shape {np.shape(tol)}")
     every = inputs.whole_number(int(history) if history in (True, False) else history, "history", 0)
     if every or not is_traced(max_iters):
-        max_iters = min(inputs.whole_number(max_iters, "max_iters", 0), _MOST_ITERATIONS)
+        max_iters = min(inputs.whole_number(max_iters, "max_iters", 0), MOST_ITERATIONS)
     limits = (_cast(tol, dtype), _cast(max_iters, np.int32), np.int32(every))
     rows = max_iters // every if every else None
     run, segment = _begin(job, start, as_key(key, job, start), limits, rows)
     if is_traced((job, run)):
         return _traced_solve(job, run, bool(progress))
-    solution = _in_segments(job, run, int(segment), bool(progress))
+    solution = in_segments(job, run, int(segment), bool(progress))
     if not (solution.converged or (tol == 0 and solution.status == Status.MAX_ITERS)):
-        warnings.warn(_complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
+        warnings.warn(complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
     return solution
 
 
@@ -155,35 +155,8 @@ def _begin(
 ) -> tuple[Run, Array]:
     state = _init(job, start, key)
     with job.opened(state._space) as engine:
-        segment = min(100, _FIRST_SEGMENT_WORK // engine.form.work)
+        segment = first_length(engine.form.work)
     return Run.new(state, *limits, rows), jnp.int32(segment)
-
-
-@jax.jit
-def _segment(job: Job, run: Run, pause: Array) -> tuple[Run, Solution, tuple]:
-    with job.opened(run.state._space) as engine:
-        run = run_until(engine, run, pause)
-        solution, report = conclude(engine, run)
-    # The state is returned once, inside the run: a second copy would double its memory.
-    return run, solution._replace(state=None), readings(run, report.residual)
-
-
-def _in_segments(job: Job, run: Run, length: int, progress: bool) -> Solution:
-    bar = Bar()
-    try:
-        while True:
-            began, pause = time.perf_counter(), int(run.state.iteration) + length
-            run, solution, shown = _segment(job, run, np.int32(min(pause, _MOST_ITERATIONS)))
-            finished = int(run.verdict.status) != RUNNING
-            if progress:
-                bar.update(*shown)
-            if finished:
-                return solution._replace(state=run.state)
-            if jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
-                speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
-                length = int((length + 8) * min(max(speedup, 0.5), 10))
-    finally:
-        bar.close()
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -199,24 +172,3 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
             return conclude(engine, run_until(engine, run, run.last, observe if progress else None))
 
     return derivatives.implicitly(whole, job, run)
-
-
-@jax.jit
-def _faults(job: Job, state: State) -> Array:
-    with job.opened(state._space) as engine:
-        return engine.form.faults(engine.form.admit(state._iterate.x))
-
-
-def _complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str:
-    status = Status(int(solution.status))
-    text = (
-        f"jadmm did not converge: {status.name} after {int(solution.iterations)} iterations, "
-        f"at a residual of {float(solution.residual):.2e}. {status.message}"
-    )
-    if status == Status.NON_FINITE and jax.process_count() == 1:
-        faulty = np.flatnonzero(_faults(job, begun.state))
-        if faulty.size:
-            names = ", ".join(problem._block_name(int(index)) for index in faulty[:5])
-            more = f" and {faulty.size - 5} more" if faulty.size > 5 else ""
-            text += f" Not finite at the start: {names}{more}."
-    return text

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core.accelerated import GuardedMethod
-from jadmm._core.guard import Search
 from jadmm._core.method import Turn
+from jadmm._core.search import Search
 from jadmm._core.settings import Accelerated
 from jadmm._core.stationarity import Sample
 from jadmm._numerics.curvature import dense, hessian_times
 from jadmm._numerics.vectors import choose
-from jadmm._sharing.form import SharingForm, SplitForm
+from jadmm._sharing.form import SharingForm
+from jadmm._sharing.split_form import SplitForm
 
 
 class Iterate(NamedTuple):

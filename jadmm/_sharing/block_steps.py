@@ -11,8 +11,8 @@ from jadmm._core.lipschitz import Estimate
 from jadmm._core.settings import Exact, Linearized
 from jadmm._numerics.descent import Subproblem, minimise
 from jadmm._numerics.vectors import choose, dot, norm
-from jadmm._sharing.form import SplitForm
 from jadmm._sharing.piece import Piece
+from jadmm._sharing.split_form import SplitForm
 
 Smooth = Callable[[Array], Array]
 

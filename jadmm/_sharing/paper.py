@@ -11,7 +11,8 @@ from jadmm._core.paper import MARGIN, exact_penalty
 from jadmm._core.settings import Exact, Linearized, shaped
 from jadmm._numerics.descent import Subproblem, minimise
 from jadmm._numerics.vectors import choose, norm
-from jadmm._sharing.form import SharingForm, penalty_terms
+from jadmm._sharing.form import SharingForm
+from jadmm._sharing.split_form import penalty_terms
 from jadmm._sharing.split_method import Iterate, SplitMethod
 
 

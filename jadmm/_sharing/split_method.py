@@ -14,8 +14,8 @@ from jadmm._core.settings import Exact, Linearized
 from jadmm._core.stationarity import Target
 from jadmm._numerics.vectors import dot, norm, ratio, when
 from jadmm._sharing.block_steps import BlockSteps, Load, Row, Smooth
-from jadmm._sharing.form import SplitForm
 from jadmm._sharing.piece import NORM_MARGIN, Piece, Spectrum
+from jadmm._sharing.split_form import SplitForm
 
 
 class Iterate(NamedTuple):

@@ -7,7 +7,8 @@ from jax.typing import ArrayLike
 
 from jadmm._numerics.inputs import checked
 from jadmm._numerics.node import PyTree, is_traced
-from jadmm.prox._base import Joint, indicator, like, real_only, scalar, slack
+from jadmm.prox._arrays import indicator, like, real_only, scalar, slack
+from jadmm.prox._base import Joint
 
 
 class Hyperplane(Joint):

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jadmm._numerics.inputs import checked, function, nonnegative
 from jadmm._numerics.node import Function, PyTree, describe
 from jadmm._numerics.penalty import is_operator, operator_or_none
-from jadmm.prox._base import Prox, floats, spread
+from jadmm.prox._arrays import floats, spread
+from jadmm.prox._base import Prox
 
 
 def require_operator(candidate: Any, name: str) -> Any:

@@ -7,7 +7,8 @@ from jax import Array
 
 from jadmm._numerics.inputs import checked, nonnegative, positive
 from jadmm._numerics.node import PyTree, is_traced
-from jadmm.prox._base import Entrywise, Radial, indicator, real_only, slack
+from jadmm.prox._arrays import indicator, real_only, slack
+from jadmm.prox._base import Entrywise, Radial
 
 
 def soft_threshold(size: Array, threshold: Array) -> Array:

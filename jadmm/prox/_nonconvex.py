@@ -7,7 +7,8 @@ from jax import Array, lax
 from jadmm._numerics.inputs import checked, nonnegative, positive, whole_number
 from jadmm._numerics.node import PyTree
 from jadmm._numerics.vectors import ratio, root
-from jadmm.prox._base import Joint, Radial, indicator, length, scalar, slack, times
+from jadmm.prox._arrays import indicator, length, scalar, slack, times
+from jadmm.prox._base import Joint, Radial
 
 
 class _ByCandidates(Radial):

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jadmm._numerics.inputs import nonnegative
 from jadmm._numerics.node import is_traced
 from jadmm._numerics.vectors import epsilon, repeat
-from jadmm.prox._base import Joint, Leafwise, like, on_magnitudes, real_only, scalar
+from jadmm.prox._arrays import like, on_magnitudes, real_only, scalar
+from jadmm.prox._base import Joint, Leafwise
 
 _FAILED_EXCHANGES = 20
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jadmm._numerics.inputs import checked, nonnegative
 from jadmm._numerics.node import PyTree, is_traced
 from jadmm._numerics.vectors import epsilon, ratio, repeat
-from jadmm.prox._base import Joint, indicator, on_magnitudes, real_only, scalar, slack
+from jadmm.prox._arrays import indicator, on_magnitudes, real_only, scalar, slack
+from jadmm.prox._base import Joint
 
 _MOST_TRIPS = 200
 

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jadmm._numerics.inputs import nonnegative, whole_number
 from jadmm._numerics.vectors import epsilon, ratio
-from jadmm.prox._base import Leafwise, indicator, scalar, slack, times
+from jadmm.prox._arrays import indicator, scalar, slack, times
+from jadmm.prox._base import Leafwise
 from jadmm.prox._entrywise import soft_threshold
 
 Spectral = Callable[[Array], Array]

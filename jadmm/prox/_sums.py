@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jadmm._numerics.implicit import with_root_derivative
 from jadmm._numerics.node import PyTree
 from jadmm._numerics.vectors import epsilon, repeat
-from jadmm.prox._base import Radial, floats, length, times
+from jadmm.prox._arrays import floats, length, times
+from jadmm.prox._base import Radial
 from jadmm.prox._combinators import Composed, require_operator
 from jadmm.prox._entrywise import L1, Box, NonNegative, SquaredL2, require_ordered
 from jadmm.prox._euclidean import GroupLasso, L2Ball, L2Norm

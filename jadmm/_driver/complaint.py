@@ -1,0 +1,33 @@
+"""The warning of a solve that did not converge."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jadmm._core.problem import Problem
+from jadmm._core.solution import Solution
+from jadmm._core.state import State
+from jadmm._core.status import Status
+from jadmm._driver.job import Job
+from jadmm._driver.loop import Run
+
+
+@jax.jit
+def _faults(job: Job, state: State) -> Array:
+    with job.opened(state._space) as engine:
+        return engine.form.faults(engine.form.admit(state._iterate.x))
+
+
+def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str:
+    status = Status(int(solution.status))
+    text = (
+        f"jadmm did not converge: {status.name} after {int(solution.iterations)} iterations, "
+        f"at a residual of {float(solution.residual):.2e}. {status.message}"
+    )
+    if status == Status.NON_FINITE and jax.process_count() == 1:
+        faulty = np.flatnonzero(_faults(job, begun.state))
+        if faulty.size:
+            names = ", ".join(problem._block_name(int(index)) for index in faulty[:5])
+            more = f" and {faulty.size - 5} more" if faulty.size > 5 else ""
+            text += f" Not finite at the start: {names}{more}."
+    return text

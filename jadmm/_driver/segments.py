@@ -1,0 +1,48 @@
+"""Outside jit, a solve returns to Python now and then, so that Ctrl-C is heard."""
+
+import time
+
+import jax
+import numpy as np
+from jax import Array
+
+from jadmm._core.solution import Solution
+from jadmm._core.status import RUNNING
+from jadmm._driver.job import Job
+from jadmm._driver.loop import Run, conclude, run_until
+from jadmm._driver.progress import Bar, readings
+
+MOST_ITERATIONS = np.iinfo(np.int32).max
+_SEGMENT_SECONDS = 0.25
+_FIRST_SEGMENT_WORK = 3 * 10**7
+
+
+def first_length(work: int) -> int:
+    return min(100, _FIRST_SEGMENT_WORK // work)
+
+
+@jax.jit
+def _segment(job: Job, run: Run, pause: Array) -> tuple[Run, Solution, tuple]:
+    with job.opened(run.state._space) as engine:
+        run = run_until(engine, run, pause)
+        solution, report = conclude(engine, run)
+    # The state is returned once, inside the run: a second copy would double its memory.
+    return run, solution._replace(state=None), readings(run, report.residual)
+
+
+def in_segments(job: Job, run: Run, length: int, progress: bool) -> Solution:
+    bar = Bar()
+    try:
+        while True:
+            began, pause = time.perf_counter(), int(run.state.iteration) + length
+            run, solution, shown = _segment(job, run, np.int32(min(pause, MOST_ITERATIONS)))
+            finished = int(run.verdict.status) != RUNNING
+            if progress:
+                bar.update(*shown)
+            if finished:
+                return solution._replace(state=run.state)
+            if jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
+                speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
+                length = int((length + 8) * min(max(speedup, 0.5), 10))
+    finally:
+        bar.close()

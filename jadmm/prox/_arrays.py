@@ -1,0 +1,83 @@
+"""Small array helpers that the operators share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm._numerics.inputs import as_arrays
+from jadmm._numerics.node import Node, PyTree
+from jadmm._numerics.vectors import root
+
+
+def floats(x: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
+
+    return jax.tree.map(convert, as_arrays(x, "x"))
+
+
+def like(value: Any, x: Array) -> Array:
+    """A parameter in the precision of x: real, unless it is complex itself."""
+    return jnp.asarray(value, x.dtype if jnp.iscomplexobj(value) else x.real.dtype)
+
+
+def spread(parameter: PyTree, x: PyTree, name: str) -> list[Array]:
+    """A scalar, an array or a pytree prefix, as one array per leaf of x."""
+    if isinstance(x, list) and getattr(parameter, "shape", None) == (len(x),):
+        parameter = list(parameter)
+    try:
+        full = jax.tree.map(lambda p, part: jax.tree.map(lambda _: p, part), parameter, x)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a pytree prefix of x: {error}") from None
+    values = []
+    for value, leaf in zip(jax.tree.leaves(full), jax.tree.leaves(x), strict=True):
+        sizes = zip(np.shape(value)[::-1], leaf.shape[::-1], strict=False)
+        if np.ndim(value) > leaf.ndim or any(ours not in (1, its) for ours, its in sizes):
+            raise ValueError(f"{name} has shape {np.shape(value)}, but x has shape {leaf.shape}")
+        values.append(like(value, leaf))
+    return values
+
+
+def indicator(inside: Array, x: Array) -> Array:
+    return jnp.where(inside, 0, jnp.full((), jnp.inf, x.real.dtype))
+
+
+def slack(x: Array) -> float:
+    """The relative violation that a set forgives, since projections are rounded."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.75
+
+
+def real_only(operator: Node, x: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"{type(operator).__name__} needs real variables, got {x.dtype}")
+    return x
+
+
+def on_magnitudes(fn: Callable[[Array], Array], v: Array) -> Array:
+    if not jnp.iscomplexobj(v):
+        result = fn(jnp.where(v < 0, -v, v))
+        return jnp.where((v < 0) & (result != 0), -result, result)
+    size = jnp.abs(v)
+    phase = jnp.where(size > 0, v / jnp.where(size > 0, size, 1).astype(v.dtype), 1)
+    return phase * fn(size).astype(v.dtype)
+
+
+def scalar(operator: Node, name: str, x: Array) -> Array:
+    value = getattr(operator, name)
+    if not jax.tree_util.all_leaves([value]) or np.ndim(value):
+        raise ValueError(f"{name} of {type(operator).__name__} must be a scalar, got {value!r}")
+    return like(value, x)
+
+
+def length(x: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, with derivative 0 at the origin."""
+    return root(jnp.sum((x * x.conj()).real, axis=axis))
+
+
+def times(x: Array, factor: Array) -> Array:
+    return x * factor.astype(x.dtype)
