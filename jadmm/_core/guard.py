@@ -93,9 +93,7 @@ class Guard:
 
     def propose(self, search: Search) -> Search:
         x, gradient, hold = search.x, search.sample.gradient, search.hold
-        gradient, flat = (
-            (gradient, None) if hold is None else (hold.stretched(gradient), hold.weight)
-        )
+        gradient, flat = (gradient, None) if hold is None else (gradient + hold.push, hold.weight)
         # A dense metric that has not finished by now is held back by the accuracy of its prox.
         late = jnp.clip(search.watchdog.seen // 8 - 4, 0, 5) if self.kind == "dense" else 0
         effort = Effort(self.trips, jnp.int32(1) << late, self.unrolled)
