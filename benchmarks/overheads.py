@@ -91,5 +91,5 @@ def overheads(budget: Budget) -> Iterator[dict]:
     schedules = [Full(), Random(0.1), Sample(problem.num_blocks // 10), Cyclic(10)]
     for schedule in schedules[:2] if budget.quick else schedules:
         solver = jadmm.Linearized(schedule=schedule)
-        seconds = iteration_seconds(problem, np.zeros(64), solver, 20, 60, budget)
+        seconds = iteration_seconds(problem, np.zeros(64), solver, 20, 220, budget)
         yield row("Gaussian logistic, one iteration", f"jadmm, {schedule}", seconds=seconds)

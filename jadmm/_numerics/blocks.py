@@ -20,6 +20,8 @@ WORKSPACE = 2**25
 # Below this many entries a batch costs less than the loop trip that would skip it.
 _SMALLEST_BATCH = 2**13
 _MOST_BATCHES = 32
+# On a CPU, a gathered batch of up to this many entries is still in the cache when it is read.
+_CACHED_BATCH = 2**17
 
 
 @dataclass(frozen=True)
@@ -116,9 +118,10 @@ class Mapper:
         return jax.tree.map(join, lax.map(run, firsts))
 
     def _some(self, fn: Function, data: PyTree, active: Array, state: T, inputs: tuple) -> T:
-        count = len(active)
-        width = max(-(-count // _MOST_BATCHES), _SMALLEST_BATCH // (self.read + self.written))
-        width = min(width, self._widest)
+        count, entries = len(active), self.read + self.written
+        width = min(max(-(-count // _MOST_BATCHES), _SMALLEST_BATCH // entries), self._widest)
+        if jax.default_backend() == "cpu":
+            width = min(width, max(1, _CACHED_BATCH // entries))
         if width >= count or self.execution.unrolled:
             new = self._every(fn, (data, state, *inputs))
             return jax.tree.map(lambda a, b: jnp.where(active, a.T, b.T).T, new, state)
