@@ -99,7 +99,8 @@ def test_consensus_traffic_grows_with_neither_blocks_nor_rows(solver):
 @pytest.mark.parametrize("solver", [jadmm.Accelerated(), jadmm.Linearized()])
 def test_sharing_traffic_does_not_grow_with_the_blocks(solver):
     problem = sharing((np.ones((2001, 6, 2)), np.ones((2001, 2)), np.ones(6)))
-    assert largest_message(problem, np.zeros((2001, 2)), solver) <= 20
+    # The low-rank metric sums products of its 20 vectors; one device alone has 501 blocks.
+    assert largest_message(problem, np.zeros((2001, 2)), solver) <= 20 * 20
 
 
 def test_a_sequential_sweep_refuses_a_mesh():
