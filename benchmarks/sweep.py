@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
 SMALL = Shape("consensus", 6, 12, 8, True)
 SHARING = Shape("sharing", 5, 40, 3, True)
 CONSTRAINED = Shape("constrained", 3, 30, 4, True)
+# Too many variables for a dense metric.
+_WIDE = [Shape("consensus", 16, 4, 1300, True), Shape("sharing", 130, 40, 10, True)]
 _SHAPES = [
     Shape("consensus", 1, 60, 10, False),
     SMALL,
@@ -58,6 +60,8 @@ CELLS = [
     Cell(SMALL, np.float32, jadmm.Linearized(schedule=Cyclic(2))),
     Cell(SHARING, solver=jadmm.Exact(sequential=True)),
     Cell(CONSTRAINED, solver=jadmm.Linearized()),
+    *(Cell(shape) for shape in _WIDE),
+    Cell(_WIDE[0], np.float32),
 ]
 
 
@@ -85,7 +89,8 @@ def main() -> None:
         first = options.first_seed + number * options.seeds
         outcomes = [run(cell, seed) for seed in range(first, first + options.seeds)]
         name = type(cell.solver or jadmm.Accelerated()).__name__
-        groups["default" if name == "Accelerated" else "paper's", cell.dtype.__name__] += outcomes
+        default = "default, 1,300 variables" if cell.shape in _WIDE else "default"
+        groups[default if name == "Accelerated" else "paper's", cell.dtype.__name__] += outcomes
         tally = collections.Counter(outcome.status for outcome in outcomes)
         print(name, cell.dtype.__name__, tuple(cell.shape), dict(tally), flush=True)
     print("\n| Solver | dtype | Problems | Converged | Wrongly | Silent NaN |\n" + "|---" * 6 + "|")
