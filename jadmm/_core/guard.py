@@ -157,12 +157,15 @@ class Guard:
         telling = accepted | ((excess > 1) & (excess < 1e3) & (search.refusals < 2))
         if search.hold is not None:  # a held step says nothing about the metric
             telling, accepted = telling & ~search.hold.active, accepted | search.hold.active
-        move, change = jnp.where(telling, move, 0), jnp.where(telling, change, 0)
+        metric = search.metric
+        if isinstance(metric, Scalar):  # unmasked, its two sums are those that `judge` has taken
+            metric = choose(telling, metric.learn(move, change, self.unrolled), metric)
+        else:
+            move, change = jnp.where(telling, move, 0), jnp.where(telling, change, 0)
+            metric = metric.learn(move, change, self.unrolled)
         growth = 2.0 ** jnp.minimum(search.refusals + 1, 10).astype(move.dtype)
         growth = jnp.where(telling, 1.2, jnp.clip(excess, 2 * growth, 5 * growth))
-        return search.metric.learn(move, change, self.unrolled).stiffen(
-            jnp.where(accepted, 1, growth)
-        )
+        return metric.stiffen(jnp.where(accepted, 1, growth))
 
 
 def _descends(search: Search, moved: Search) -> Array:

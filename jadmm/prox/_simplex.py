@@ -13,6 +13,7 @@ from jadmm.prox._arrays import indicator, on_magnitudes, real_only, scalar, slac
 from jadmm.prox._base import Joint
 
 _MOST_TRIPS = 200
+_SHORT = 256
 
 
 class _Bracket(NamedTuple):
@@ -24,12 +25,20 @@ class _Bracket(NamedTuple):
 
 def project(v: Array, upper: Array | float, total: Array) -> Array:
     """Onto 0 ≤ x ≤ upper with Σx = total: x = clip(v − level), for the right level."""
-    level = _water_level(*lax.stop_gradient((v, jnp.minimum(upper, 2 * total), total)))
+    level = _water_level(*lax.stop_gradient((v, jnp.asarray(upper, v.dtype), total)))
     free = (v > level) & (v - level < upper)
     x = jnp.where(free, v - level, jnp.where(v > level, upper, 0))
     # This last correction removes the rounding of a large v, and carries the level's derivative.
     x += jnp.where(free, ratio(total - x.sum(), jnp.sum(free, dtype=v.dtype)), 0)
     return jnp.where((x < 0) | (total == 0), 0, jnp.where(x > upper, upper, x))
+
+
+def _sums(*terms: Array) -> tuple[Array, ...]:
+    """Short vectors share one loop, which stores no terms. Long ones would round too much in it."""
+    if terms[0].size > _SHORT:
+        return tuple(term.sum() for term in terms)
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), range(terms[0].ndim))
 
 
 def _water_level(v: Array, upper: Array, total: Array) -> Array:
@@ -38,8 +47,9 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
 
     def improve(bracket: _Bracket) -> _Bracket:
         level, above = bracket.level, v - bracket.level
-        excess = jnp.clip(above, 0, upper).sum() - total
-        slope = jnp.sum((above > 0) & (above < upper), dtype=v.dtype)
+        free = (above > 0) & (above < upper)
+        poured, slope = _sums(jnp.clip(above, 0, upper), free.astype(v.dtype))
+        excess = poured - total
         low = jnp.where(excess > 0, level, bracket.low)
         high = jnp.where(excess > 0, bracket.high, level)
         newton = level + ratio(excess, slope)
@@ -48,8 +58,9 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
         return _Bracket(jnp.where(unmet, new, level), low, high, unmet & (low < new) & (new < high))
 
     usable = jnp.broadcast_to(upper > 0, v.shape)
-    filled, count = jnp.where(usable, v, 0).sum(), jnp.sum(usable, dtype=v.dtype)
-    first, low, high = ratio(filled - total, count), jnp.min(v - 2 * upper), jnp.max(v)
+    filled, count = _sums(jnp.where(usable, v, 0), usable.astype(v.dtype))
+    deepest = jnp.minimum(jnp.max(upper), 2 * total)
+    first, low, high = ratio(filled - total, count), jnp.min(v) - 2 * deepest, jnp.max(v)
     begin = _Bracket(jnp.clip(first, low, high), low, high, jnp.ones((), bool))
     return repeat(lambda bracket: bracket.open, improve, begin, _MOST_TRIPS).level
 
