@@ -61,7 +61,7 @@ def _water_level(v: Array, upper: Array, total: Array) -> Array:
     filled, count = _sums(jnp.where(usable, v, 0), usable.astype(v.dtype))
     deepest = jnp.minimum(jnp.max(upper), 2 * total)
     first, low, high = ratio(filled - total, count), jnp.min(v) - 2 * deepest, jnp.max(v)
-    begin = _Bracket(jnp.clip(first, low, high), low, high, jnp.ones((), bool))
+    begin = _Bracket(jnp.clip(first, low, high), low, high, total > 0)
     return repeat(lambda bracket: bracket.open, improve, begin, _MOST_TRIPS).level
 
 
