@@ -7,22 +7,26 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import (
+from benchmarks.harness import report
+from benchmarks.harness.timing import Budget
+from benchmarks.suites import (
     decisions,
     network,
     overheads,
+    qps,
     regression,
-    report,
     rounds,
     scaling,
     schedules,
     sharing,
     splits,
+    tables,
     wide,
 )
-from benchmarks.timing import Budget
 
 SUITES = {
+    "tables": tables.tables,
+    "qps": qps.qps,
     "regression": regression.regression,
     "float32": regression.float32,
     "logistic": regression.logistic,
@@ -48,17 +52,20 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, for Colab and CI")
     parser.add_argument("--cap", type=float, default=15, help="seconds that one solve may take")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
+    parser.add_argument("--folder", type=Path, help="of Maros and Meszaros's files, for qps")
     options = parser.parse_args(arguments)
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}")
+    if "qps" in options.suites and options.folder is None:
+        parser.error("qps needs --folder")
     options.out.mkdir(parents=True, exist_ok=True)
-    budget = Budget(options.cap, 3 if options.quick else 7, options.quick)
+    budget = Budget(options.cap, 3 if options.quick else 7, options.quick, options.folder)
     machine = {
         "jax": jax.__version__,
         "device": jax.devices()[0].device_kind,
         "cpus": os.cpu_count(),
     }
-    for name in options.suites or SUITES:
+    for name in options.suites or [name for name in SUITES if name != "qps" or options.folder]:
         jax.config.update("jax_enable_x64", name not in ("float32", "network", "decisions"))
         rows = list(SUITES[name](budget))
         (options.out / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}))

@@ -1,6 +1,6 @@
 """The released interface holds: names may be added, and arguments that have defaults.
 
-released_interface.json is `outline()` of version 0.1.0. A later release may only add to it.
+Each file in released/ is the `outline()` of that version. A later release may only add to them.
 """
 
 import enum
@@ -38,6 +38,20 @@ def members(name, item):
     return found
 
 
+def given_to_a_solver(problem):
+    """What docs/extending.md offers to `Solver.step`."""
+    given = {}
+
+    class Spy(jadmm.Accelerated):
+        def step(self, problem, iterate, active):
+            problem.map(lambda block, row: given.update(block=block) or row, iterate.y)
+            given.update(problem=problem, active=active)
+            return iterate
+
+    jax.eval_shape(lambda: jadmm.solve(problem, 0.0, Spy()))
+    return {f"Solver.step({name})": value for name, value in given.items()}
+
+
 def outline():
     found = {}
     for module in (jadmm, jadmm.prox, jadmm.schedules, jadmm.plot):
@@ -54,6 +68,7 @@ def outline():
     solution = jax.eval_shape(lambda: jadmm.solve(problem, 0.0, jadmm.Linearized(), history=True))
     instances = {
         "jadmm.Consensus": problem,
+        "jadmm.Composite": jadmm.Composite(sum),
         "jadmm.Sharing": jadmm.Sharing(sum),
         "jadmm.Block": jadmm.Block(None),
         "jadmm.Constrained": jadmm.Constrained([jadmm.Block(None)], np.ones(1)),
@@ -64,6 +79,7 @@ def outline():
         "jadmm.Solution.history": solution.history,
         "jadmm.Solution.certificate": solution.certificate,
         "jadmm.State": solution.state,
+        **given_to_a_solver(problem),
     }
     for name, instance in instances.items():
         found |= members(name, instance)
@@ -83,8 +99,9 @@ def is_kept(released, now):
     )
 
 
-def test_the_released_interface_holds():
-    text = Path(__file__).with_name("released_interface.json").read_text(encoding="utf-8")
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_the_released_interface_holds(version):
+    text = (Path(__file__).parent / "released" / f"{version}.json").read_text(encoding="utf-8")
     now = outline()
     broken = {
         name: (released, now.get(name, "missing"))

@@ -166,12 +166,56 @@ PAPER = {
     "constrained-linearized-given": Case(*constrained(), Linearized(lipschitz=3.0)),
 }
 IN_FORMAT_1 = {*DEFAULT, *PAPER}
-if hasattr(jadmm, "Composite"):  # the release that wrote format 1 had none of these
-    COMPOSITE = jadmm.Composite(cost, [(numbers(5, 4), prox.L1(0.1))]), np.zeros(4)
-    DEFAULT["composite"] = Case(*COMPOSITE, Accelerated())
-    PAPER["composite-linearized"] = Case(*COMPOSITE, Linearized())
-    PAPER["consensus-linearized-metric"] = Case(*consensus(), Linearized(metric="dense"))
+COMPOSITE = jadmm.Composite(cost, [(numbers(5, 4), prox.L1(0.1))]), np.zeros(4)
+DEFAULT["composite"] = Case(*COMPOSITE, Accelerated())
+PAPER["composite-linearized"] = Case(*COMPOSITE, Linearized())
+PAPER["consensus-linearized-metric"] = Case(*consensus(), Linearized(metric="dense"))
+IN_FORMAT_2 = {*DEFAULT, *PAPER}
+
+
+def row_squares(x, row):
+    return (row[0] @ x - row[1]) ** 2
+
+
+def tall():
+    features = np.resize(numbers(101), (40_000, 24)) + np.resize(numbers(89), (40_000, 24))
+    rows = features, features @ numbers(24)
+    return jadmm.Consensus.from_rows(row_squares, rows, num_blocks=1), np.zeros(24)
+
+
+def denoising(size, x_step=None):
+    signal = np.resize(numbers(11), size)
+    terms = [(None if x_step else jnp.diff, prox.L1(0.1))]
+    return jadmm.Composite(distance, terms, args=(signal,), x_step=x_step), np.zeros(size)
+
+
+def distance(x, signal):
+    return jnp.sum((x - signal) ** 2) / 2
+
+
+def averaged(targets, rho, signal):
+    return (signal + rho * targets[0]) / (1 + rho)
+
+
+DEFAULT |= {
+    "consensus-dense-random": Case(*consensus(), Accelerated(Random(0.4))),
+    "consensus-tall": Case(*tall(), Accelerated(), by_solve=True),
+    "sharing-dense-random": Case(*sharing(), Accelerated(Random(0.4))),
+    "constrained-multipliers": Case(*constrained(True), Accelerated(metric="dense")),
+    "composite-smooth": Case(jadmm.Composite(cost, (), prox.L1(0.1)), np.zeros(4), Accelerated()),
+    "composite-matrix-free": Case(*denoising(9), Accelerated(metric="low-rank")),
+    "composite-x-step": Case(*denoising(9, averaged), Accelerated()),
+}
+PAPER |= {
+    "composite-exact": Case(*COMPOSITE, Exact()),
+    "consensus-exact-metric": Case(*consensus(), Exact(metric="dense")),
+    "consensus-exact-local": Case(
+        *consensus(), Exact(50.0, 20.0, inner=optax.sgd(0.01), inner_steps=3)
+    ),
+}
 CASES = DEFAULT | PAPER
+# The archives of samples, and the cases in each.
+ARCHIVES = {"format-1": IN_FORMAT_1, "format-2": IN_FORMAT_2, "release-0.2.0": set(CASES)}
 
 
 def variables(state):

@@ -1,9 +1,10 @@
 """Store a sample of every case, as the jadmm that is imported writes it.
 
-    python tests/checkpoints/write.py tests/checkpoints/format-N.tar.xz
+    python tests/checkpoints/write.py tests/checkpoints/release-N.tar.xz
 
-Run it once for each new format. `format-1.tar.xz` was written by commit 7c24ae9. Beside each
-checkpoint, `<case>.npz` holds what the state showed when saved and, for the paper's solvers, later.
+Run it once for each release. `format-1` was written by commit 7c24ae9, `format-2` by 497f445, and
+`release-0.2.0` by f842482. Beside each checkpoint, `<case>.npz`
+holds what the state showed when saved and, for the paper's solvers, later.
 """
 
 import sys

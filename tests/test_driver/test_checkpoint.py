@@ -19,9 +19,9 @@ import orbax.checkpoint as orbax
 import pytest
 from checkpoints import cases
 from checkpoints.cases import (
+    ARCHIVES,
     CASES,
     DEFAULT,
-    IN_FORMAT_1,
     LATER,
     PAPER,
     SAVED_AT,
@@ -33,19 +33,17 @@ from checkpoints.cases import (
 import jadmm
 from jadmm.schedules import Cyclic, Random, Sample
 
-FORMATS = (1, 2)
+NEWEST = list(ARCHIVES)[-1]
 RANDOM = CASES["consensus-scalar-random"]
 
 
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
     root = tmp_path_factory.mktemp("samples")
-    for number in FORMATS:
-        with tarfile.open(
-            Path(__file__).parents[1] / "checkpoints" / f"format-{number}.tar.xz"
-        ) as tar:
+    for archive in ARCHIVES:
+        with tarfile.open(Path(__file__).parents[1] / "checkpoints" / f"{archive}.tar.xz") as tar:
             tar.extraction_filter = getattr(tarfile, "data_filter", None)
-            tar.extractall(root / str(number))
+            tar.extractall(root / archive)
     return root
 
 
@@ -68,8 +66,12 @@ def at(iteration, name="consensus-scalar-random"):
     return like(name)._replace(iteration=jnp.int32(iteration))
 
 
-def expected(samples, number, name, kind):
-    with np.load(samples / str(number) / f"{name}.npz") as file:
+def archives_with(name):
+    return [archive for archive, names in ARCHIVES.items() if name in names]
+
+
+def expected(samples, archive, name, kind):
+    with np.load(samples / archive / f"{name}.npz") as file:
         return {k.removeprefix(f"{kind} "): file[k] for k in file if k.startswith(kind)}
 
 
@@ -101,18 +103,18 @@ def names(folder):
 
 @pytest.mark.parametrize("name", CASES)
 def test_samples_open_exactly(name, samples):
-    for number in FORMATS[name not in IN_FORMAT_1 :]:
-        state = jadmm.restore(samples / str(number) / name, like(name))
-        assert_same(variables(state), expected(samples, number, name, "saved"))
-        assert_same(timing(state), list(expected(samples, number, name, "timing").values()))
+    for archive in archives_with(name):
+        state = jadmm.restore(samples / archive / name, like(name))
+        assert_same(variables(state), expected(samples, archive, name, "saved"))
+        assert_same(timing(state), list(expected(samples, archive, name, "timing").values()))
 
 
 @pytest.mark.parametrize("name", PAPER)
 def test_samples_of_the_papers_solvers_resume(name, samples):
-    for number in FORMATS[name not in IN_FORMAT_1 :]:
-        state = jadmm.restore(samples / str(number) / name, like(name))
+    for archive in archives_with(name):
+        state = jadmm.restore(samples / archive / name, like(name))
         later = variables(CASES[name].advance(state, LATER))
-        for key, wanted in expected(samples, number, name, "later").items():
+        for key, wanted in expected(samples, archive, name, "later").items():
             tol = 1e-4 if wanted.dtype == np.float32 else 1e-9  # rounding differs between machines
             if wanted.dtype.kind != "U":
                 np.testing.assert_allclose(later[key], wanted, rtol=tol, atol=tol, err_msg=key)
@@ -121,14 +123,24 @@ def test_samples_of_the_papers_solvers_resume(name, samples):
 @pytest.mark.parametrize("name", DEFAULT)
 def test_the_default_is_rebuilt_in_a_later_release(name, samples, monkeypatch):
     monkeypatch.setattr(jadmm, "__version__", "99")
-    case, state = CASES[name], jadmm.restore(samples / "2" / name, like(name))
-    assert_same(variables(state), expected(samples, 2, name, "saved"))
+    case, state = CASES[name], jadmm.restore(samples / NEWEST / name, like(name))
+    assert_same(variables(state), expected(samples, NEWEST, name, "saved"))
     rebuilt = jax.eval_shape(lambda state: jadmm.init(case.problem, state, case.solver), state)
     assert jax.tree.structure(rebuilt) == jax.tree.structure(like(name))
 
 
+@pytest.mark.parametrize(
+    "name", ["consensus-dense", "consensus-dense-random", "sharing-dense", "composite"]
+)
+def test_the_default_goes_on_from_the_last_release_to_the_same_answer(name, samples):
+    case, state = CASES[name], jadmm.restore(samples / NEWEST / name, like(name))
+    found, fresh = (jadmm.solve(case.problem, s, case.solver) for s in (state, case.init()))
+    assert found.converged and found.state.iteration == SAVED_AT + found.iterations
+    np.testing.assert_allclose(found.objective, fresh.objective, rtol=1e-6)
+
+
 def test_a_rebuilt_run_keeps_its_count_and_draws_and_converges(samples):
-    state = jadmm.restore(samples / "1" / "consensus-scalar-random", like())
+    state = jadmm.restore(samples / "format-1" / "consensus-scalar-random", like())
     stepped, whole = RANDOM.advance(state, 1), RANDOM.advance(RANDOM.init(), SAVED_AT + 1)
     assert stepped.iteration == SAVED_AT + 1
     assert_same(timing(stepped)[0], timing(whole)[0])
@@ -140,28 +152,28 @@ def test_a_rebuilt_run_keeps_its_count_and_draws_and_converges(samples):
 
 def test_a_run_of_the_method_of_multipliers_goes_on_as_admm(samples):
     name = "constrained-slack"
-    case, state = CASES[name], jadmm.restore(samples / "1" / name, like(name))
+    case, state = CASES[name], jadmm.restore(samples / "format-1" / name, like(name))
     found = jadmm.solve(case.problem, state)
     assert found.converged and found.state.iteration == SAVED_AT + found.iterations
 
 
 def test_a_rebuilt_constrained_run_keeps_its_multiplier_and_rho(samples, tmp_path):
     name = "constrained-dense"
-    case, state = CASES[name], jadmm.restore(samples / "1" / name, like(name))
+    case, state = CASES[name], jadmm.restore(samples / "format-1" / name, like(name))
     jadmm.save(tmp_path, state)  # before it is rebuilt
     state = jadmm.init(case.problem, jadmm.restore(tmp_path, like(name)), case.solver)
-    saved = expected(samples, 1, name, "saved")
+    saved = expected(samples, "format-1", name, "saved")
     assert state.iteration == SAVED_AT
     np.testing.assert_allclose(state.y, saved["y"], rtol=1e-9)
     jadmm.save(tmp_path, state)
-    old, new = samples / "1" / name / "1", tmp_path / "jadmm-2"
+    old, new = samples / "format-1" / name / "1", tmp_path / "jadmm-2"
     for key in "multiplier", "rho":
         assert_same(stored(new, key), stored(old, f"_iterate-outer-{key}"))
     assert np.any(stored(new, "multiplier") != 0)
 
 
 def test_a_state_without_memory_is_a_warm_start_for_another_solver(samples):
-    state = jadmm.restore(samples / "1" / "consensus-dense", like("consensus-dense"))
+    state = jadmm.restore(samples / "format-1" / "consensus-dense", like("consensus-dense"))
     problem, solver = RANDOM.problem, jadmm.Linearized(lipschitz=20.0)
     with pytest.raises(ValueError, match="another solver"):
         jadmm.step(problem, state, solver)
@@ -219,22 +231,22 @@ def test_a_batch_of_states_and_a_scalar_reference_that_is_spread(tmp_path):
 
 def test_the_manual_lists_every_name(samples):
     manual = (Path(__file__).parents[2] / "docs" / "checkpoints.md").read_text(encoding="utf-8")
-    for record in samples.glob(f"{FORMATS[-1]}/*/*/about/metadata"):
+    for record in samples.glob(f"{NEWEST}/*/*/about/metadata"):
         for name in json.loads(record.read_text())["outline"]:
             assert f"`{name}`" in manual or f"`{name.split('-')[0]}-" in manual, name
 
 
 def test_what_does_not_fit_is_refused(tmp_path, samples):
     jadmm.save(tmp_path, like())
-    for folder in tmp_path, samples / "1" / "consensus-scalar-random":
+    for folder in tmp_path, samples / "format-1" / "consensus-scalar-random":
         with pytest.raises(ValueError, match=r"another problem shape.*\[3, 4\].*\[2, 129\]"):
             jadmm.restore(folder, like("consensus-exact-unfactorised"))
         for other in "consensus-linearized-random", "consensus-dense", "consensus-ball-low-rank":
             with pytest.raises(ValueError, match="solver or schedule"):
                 jadmm.restore(folder, like(other))
-    for number in FORMATS:
+    for archive in ARCHIVES:
         with pytest.raises(ValueError, match="float64.*float32"):
-            jadmm.restore(samples / str(number) / "consensus-dense", like("consensus-float32"))
+            jadmm.restore(samples / archive / "consensus-dense", like("consensus-float32"))
     jadmm.save(tmp_path, like())
     about = tmp_path / "jadmm-2" / "about" / "metadata"
     about.write_text(about.read_text().replace('"format": 2', '"format": 3'))
@@ -296,7 +308,7 @@ def test_only_jadmms_own_old_steps_are_removed(tmp_path):
 
 
 def test_a_directory_of_format_1_takes_further_saves(samples, tmp_path):
-    shutil.copytree(samples / "1" / "consensus-scalar-random" / "1", tmp_path / "40")
+    shutil.copytree(samples / "format-1" / "consensus-scalar-random" / "1", tmp_path / "40")
     shutil.copytree(tmp_path / "40", tmp_path / "41", ignore=shutil.ignore_patterns("about"))
     (tmp_path / "2024").mkdir()
     with pytest.warns(RuntimeWarning, match="cannot read 41 in .* older 40"):

@@ -7,7 +7,7 @@ import pytest
 from problems import close
 
 import jadmm
-from benchmarks.derivatives import Differenced, Planted, fit
+from benchmarks.suites.derivatives import Differenced, Planted, fit
 from jadmm import Block, Consensus, Constrained, prox
 from jadmm._linalg.implicit import Scaling, inverses
 

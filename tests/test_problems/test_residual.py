@@ -8,8 +8,8 @@ from problems import SOLVERS, close, solve_quietly
 from scipy.special import softmax
 
 import jadmm
-from benchmarks import sweep
-from benchmarks.planted import Planted
+from benchmarks.problems.planted import Planted
+from benchmarks.suites import sweep
 from jadmm import Block, Constrained, Status, prox
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._problems.residual import Evaluation, Target, measure

@@ -20,7 +20,8 @@ from scipy.optimize import nnls
 from sklearn.linear_model import LogisticRegression
 
 import jadmm
-from benchmarks import hard_functions, sweep
+from benchmarks.problems import hard_functions
+from benchmarks.suites import sweep
 from jadmm import Consensus, Status, prox
 
 

@@ -9,7 +9,7 @@ from problems import close, solve_quietly
 from scipy import sparse
 
 import jadmm
-from benchmarks.random_splits import RandomSplit, Shape
+from benchmarks.problems.random_splits import RandomSplit, Shape
 from jadmm import Accelerated, Block, Composite, Constrained, Status, prox
 
 rng = np.random.default_rng(0)

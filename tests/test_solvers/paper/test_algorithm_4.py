@@ -8,7 +8,7 @@ import reference
 from problems import K, close, sharing, sharing_data, states, tracking
 
 import jadmm
-from benchmarks.workloads import Charging
+from benchmarks.problems.workloads import Charging
 from jadmm import Exact, Linearized, prox
 from jadmm.schedules import Table
 

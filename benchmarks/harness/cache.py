@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FOLDER = Path(__file__).with_name("results") / "cache"
+FOLDER = Path(__file__).parents[1] / "results" / "cache"
 
 
 def remembered(label: str, data: Iterable, find: Callable[[], Any]) -> Any:

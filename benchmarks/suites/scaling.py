@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jadmm
-from benchmarks.overheads import gaussian_logistic, iteration_seconds, row
-from benchmarks.timing import Budget, isolated, once
-from benchmarks.workloads import Charging, Regression
+from benchmarks.harness.timing import Budget, isolated, once
+from benchmarks.problems.workloads import Charging, Regression
+from benchmarks.suites.overheads import gaussian_logistic, iteration_seconds, row
 
 
 def _program_megabytes(problem, start, solver) -> float:

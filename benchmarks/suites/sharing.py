@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jadmm
-from benchmarks import contenders
-from benchmarks.timing import Budget, Entry, OverTheCap, contest, loosest, once
-from benchmarks.workloads import Charging, feature_split
+from benchmarks.harness.timing import Budget, Entry, OverTheCap, contest, loosest, once
+from benchmarks.peers import contenders
+from benchmarks.problems.workloads import Charging, feature_split
 
 _TOLERANCES = {"CLARABEL": ("tol_gap_rel", "tol_feas"), "OSQP": ("eps_abs", "eps_rel")}
 

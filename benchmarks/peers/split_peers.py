@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import cache
-from benchmarks.split_workloads import Split, TotalVariation
-from benchmarks.textbook import gradient, gradient_adjoint
-from benchmarks.timing import Budget, Entry, Failed, OverTheCap, once
-from benchmarks.tuning import Setting, best_textbook, walk
+from benchmarks.harness import cache
+from benchmarks.harness.timing import Budget, Entry, Failed, OverTheCap, once
+from benchmarks.peers.textbook import gradient, gradient_adjoint
+from benchmarks.peers.tuning import Setting, best_textbook, walk
+from benchmarks.problems.split_workloads import Split, TotalVariation
 
 TOLERANCES = 10.0 ** -np.arange(0.5, 12.1, 0.5)
 _LSQR_STEPS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 100)

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jadmm
-from benchmarks import contenders
-from benchmarks.timing import Budget, Entry, OverTheCap, contest, isolated, once
-from benchmarks.workloads import Regression, SparsePCA
+from benchmarks.harness.timing import Budget, Entry, OverTheCap, contest, isolated, once
+from benchmarks.peers import contenders
+from benchmarks.problems.workloads import Regression, SparsePCA
 
 _GENERAL = {
     "jadmm": contenders.ours,

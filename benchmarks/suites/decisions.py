@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 import jadmm
-from benchmarks.timing import Budget
-from benchmarks.workloads import Regression
+from benchmarks.harness.timing import Budget
+from benchmarks.problems.workloads import Regression
 
 
 @contextlib.contextmanager

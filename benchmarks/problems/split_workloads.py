@@ -13,8 +13,10 @@ from scipy import ndimage, sparse
 from scipy.optimize import LinearConstraint, milp
 
 import jadmm
-from benchmarks import cache, cutest, textbook
-from benchmarks.tuning import USUAL_RELAXATION
+from benchmarks.harness import cache
+from benchmarks.peers import textbook
+from benchmarks.peers.tuning import USUAL_RELAXATION
+from benchmarks.problems import cutest
 from jadmm import prox
 
 _CERTIFIED_GAP = 1e-8  # a hundredth of the target
@@ -398,7 +400,7 @@ class LinearProgram(Split):
             cutest.catalogue()  # registers sif2jax without importing every problem
         package = "sif2jax.cutest._constrained_minimisation"
         root = sys.modules["sif2jax.cutest"].__path__[0]
-        cutest._package(package, Path(root, "_constrained_minimisation"))
+        cutest.register(package, Path(root, "_constrained_minimisation"))
         with jax.enable_x64(True):
             source = getattr(importlib.import_module(f"{package}.{name.lower()}"), name)()
             origin = jnp.zeros_like(source.y0)

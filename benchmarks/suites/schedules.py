@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 import jadmm
-from benchmarks import datasets, federated_peers
-from benchmarks.cache import remembered
-from benchmarks.timing import Budget, once
-from benchmarks.workloads import Charging, Regression
+from benchmarks.harness.cache import remembered
+from benchmarks.harness.timing import Budget, once
+from benchmarks.peers import federated_peers
+from benchmarks.problems import datasets
+from benchmarks.problems.workloads import Charging, Regression
 from jadmm import Accelerated, Exact, Linearized
 from jadmm.schedules import Cyclic, Random
 

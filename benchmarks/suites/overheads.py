@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jadmm
-from benchmarks.timing import Budget, per_iteration, warm
-from benchmarks.workloads import LOGISTIC, Regression, many_blocks, squares
+from benchmarks.harness.timing import Budget, per_iteration, warm
+from benchmarks.problems.workloads import LOGISTIC, Regression, many_blocks, squares
 from jadmm.schedules import Cyclic, Full, Random, Sample
 
 

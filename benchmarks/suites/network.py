@@ -8,8 +8,8 @@ import numpy as np
 import optax
 
 import jadmm
-from benchmarks import workloads
-from benchmarks.timing import Budget, once
+from benchmarks.harness.timing import Budget, once
+from benchmarks.problems import workloads
 from jadmm.schedules import Sample
 
 _BLOCKS, _ACTIVE = 100, 10

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from benchmarks.workloads import Regression, soft_threshold
+from benchmarks.problems.workloads import Regression, soft_threshold
 
 LOCAL_STEPS = 5
 

@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 
 import jadmm
-from benchmarks.timing import Entry, Failed, OverTheCap, loosest, once, warm
-from benchmarks.workloads import Regression, SparsePCA
+from benchmarks.harness.timing import Entry, Failed, OverTheCap, loosest, once, warm
+from benchmarks.problems.workloads import Regression, SparsePCA
 
 _MEMORIES = (30, 60, 10)  # of L-BFGS-B; the likeliest first, since it cuts the others short
 
@@ -98,10 +98,11 @@ def lbfgsb(workload: Regression, cap: float) -> Entry:
     """On x = p − q with p, q ≥ 0, with a jitted gradient, at its fastest memory."""
     data, size = jax.device_put((workload.features, workload.targets)), len(workload.start)
     threads, evaluate = ThreadpoolController(), jax.jit(jax.value_and_grad(workload.smooth))
+    weights = np.resize(workload.weight, 2 * size)
 
     def split(pq):
         value, gradient = map(np.asarray, evaluate(pq[:size] - pq[size:], *data))
-        return value + workload.weight * pq.sum(), np.r_[gradient, -gradient] + workload.weight
+        return value + weights @ pq, np.concatenate([gradient, -gradient]) + weights
 
     def run(memory, steps, callback=None):
         options = {"maxcor": memory, "maxiter": steps, "maxfun": 10**9, "ftol": 0, "gtol": 0}

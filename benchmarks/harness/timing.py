@@ -3,6 +3,7 @@
 import multiprocessing
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ class Budget(NamedTuple):
     cap: float  # seconds for one solve
     repeats: int
     quick: bool
+    folder: Path | None = None  # of a corpus that is read from files
 
 
 class OverTheCap(Exception):
@@ -33,6 +35,7 @@ class Entry(NamedTuple):
     curve: tuple = ()  # (measured seconds, residual) along the way
     first: float | None = None  # seconds of a first call, if `run` is already warm
     note: str | None = None
+    shown: Callable[[Any], Any] = lambda x: x  # that x, in the variables of the judge
 
 
 def once(fn: Callable[[], Any]) -> tuple[float, Any]:
@@ -81,7 +84,7 @@ def contest(workload: Any, name: str, enter: Callable[..., Entry], budget: Budge
     first, x = once(entry.run)
     # Compilation is a small part only of a very long first call.
     times = [first] if first > 30 else warm(entry.run, budget.repeats)
-    seconds = float(np.median(times))
+    seconds, x = float(np.median(times)), entry.shown(x)
     return row | {
         "seconds": seconds,
         "spread": float(np.ptp(times)),

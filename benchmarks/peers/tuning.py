@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import cache
+from benchmarks.harness import cache
 
 _PER_DECADE = 8  # penalties on the grid, which has no ends
 _DECADES = 6  # scanned on either side of a first guess that does not reach the target

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 import jadmm
-from benchmarks import datasets
+from benchmarks.problems import datasets
 from jadmm import prox
 
 
@@ -54,7 +54,7 @@ class Regression:
     features: np.ndarray
     targets: np.ndarray
     loss: Loss
-    weight: float
+    weight: float | np.ndarray
     blocks: int | None = None  # jadmm's default
 
     @staticmethod
@@ -84,7 +84,7 @@ class Regression:
 
     def objective(self, x) -> float:
         x = np.asarray(x, float)
-        return float(self.smooth(x, self.features, self.targets) + self.weight * np.abs(x).sum())
+        return float(self.smooth(x, self.features, self.targets) + np.sum(self.weight * np.abs(x)))
 
     def _mapping(self, x: np.ndarray) -> float:
         gradient = self.loss.slope(self.features @ x, self.targets) @ self.features

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 import jadmm
-from benchmarks import judge
+from benchmarks.problems import judge
 from jadmm import prox
 
 LOSSES = ("squares", "logistic", "log-cosh", "quartic", "Cauchy", "Welsch")

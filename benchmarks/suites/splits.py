@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 import jadmm
-from benchmarks import split_peers
-from benchmarks.split_peers import TOLERANCES
-from benchmarks.split_workloads import (
+from benchmarks.harness.timing import Budget, Entry, Failed, OverTheCap, contest, once
+from benchmarks.peers import split_peers
+from benchmarks.peers.split_peers import TOLERANCES
+from benchmarks.problems.split_workloads import (
     LinearProgram,
     Split,
     TotalVariation,
     TrendFilter,
     all_workloads,
 )
-from benchmarks.timing import Budget, Entry, Failed, OverTheCap, contest, once
 
 _QUICK = ("lad", "robust-pca", "tv-denoise")  # few, since each solve compiles for seconds
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 import jadmm
-from benchmarks import contenders
-from benchmarks.timing import Budget, contest, once, warm
-from benchmarks.workloads import LOGISTIC, Regression
+from benchmarks.harness.timing import Budget, contest, once, warm
+from benchmarks.peers import contenders
+from benchmarks.problems.workloads import LOGISTIC, Regression
 
 _TEXT_WEIGHT = 2e-5  # about a thousandth of the weight at which the answer is zero
 

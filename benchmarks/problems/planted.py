@@ -14,8 +14,8 @@ import numpy as np
 from jax.scipy.special import xlogy
 
 import jadmm
-from benchmarks.judge import STANDARD
-from benchmarks.random_problems import Shape
+from benchmarks.problems.judge import STANDARD
+from benchmarks.problems.random_problems import Shape
 from jadmm import prox
 
 # Decades on either side of 1 for a variable's units, and the most for a multiplier or a stiffness.

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import contenders, datasets
-from benchmarks.timing import Budget, OverTheCap, contest, isolated
-from benchmarks.workloads import LOGISTIC, Loss, Regression
+from benchmarks.harness.timing import Budget, OverTheCap, contest, isolated
+from benchmarks.peers import contenders
+from benchmarks.problems import datasets
+from benchmarks.problems.workloads import LOGISTIC, Loss, Regression
 
 _BLOCKS, _MOST_ROUNDS = 8, 3000
 _SQUARES = Loss(lambda z, y: (z - y) ** 2 / 2, lambda z, y: z - y)
@@ -72,7 +73,7 @@ def _scico(lasso: Regression, penalties: list[float]) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         file, (A, b) = Path(folder, "lasso.npz"), _blocks(lasso)
         np.savez(file, A=A, b=b, weight=lasso.weight, penalties=penalties, rounds=_MOST_ROUNDS)
-        script = Path(__file__).with_name("scico_peer.py")
+        script = Path(__file__).parents[1] / "peers" / "scico_peer.py"
         output = subprocess.run([python, "-P", script, file], capture_output=True, check=True)
     return _best(lasso, "SCICO", json.loads(output.stdout))
 

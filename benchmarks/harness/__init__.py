@@ -1,0 +1,1 @@
+"""How runs are timed, reported, remembered and compared with their baselines."""

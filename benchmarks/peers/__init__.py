@@ -1,0 +1,1 @@
+"""The solvers that jadmm is compared with, each at its best settings."""

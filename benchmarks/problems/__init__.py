@@ -1,0 +1,1 @@
+"""The problems, each with a judge in which no solver has a hand."""

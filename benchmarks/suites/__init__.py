@@ -1,0 +1,1 @@
+"""The experiments: which solvers meet which problems, and what is measured."""
