@@ -14,7 +14,7 @@ from jadmm._solvers.default.accelerated import Accelerated
 from jadmm._solvers.paper.solvers import Exact, Linearized
 from jadmm._solvers.solver import Solver
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Accelerated",
     "Block",

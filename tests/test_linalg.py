@@ -9,6 +9,7 @@ from problems import close
 from jadmm import prox
 from jadmm._linalg.circulant import Circulant
 from jadmm._linalg.definite import absolute_by_products
+from jadmm._linalg.inverse import inverse, is_definite, solver
 
 rng = np.random.default_rng(0)
 
@@ -57,3 +58,14 @@ def test_the_nuclear_prox_on_both_sides_of_its_switch_to_the_gram_matrix():
     for step in (0.0, 1e-7, 1e-3, 2e-3, 0.3, 2.0):
         expected = left * np.maximum(values - step, 0) @ right
         assert np.abs(shrink(left * values @ right, step) - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize("size", [7, 70])
+def test_inverses_and_solves_whole_and_by_panels(size):
+    factor = np.random.default_rng(size).normal(size=(2 * size, size))
+    matrix = factor.T @ factor
+    results = jax.jit(lambda m: (inverse(m), solver(m)(factor[0]), is_definite(m)))
+    inverted, solved, definite = results(matrix)
+    np.testing.assert_allclose(inverted, np.linalg.inv(matrix), atol=1e-13)
+    np.testing.assert_allclose(solved, np.linalg.solve(matrix, factor[0]), atol=1e-13)
+    assert definite and not results(matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size))[2]

@@ -200,9 +200,14 @@ class Fit:
             "groups": lambda: prox.GroupLasso(_WEIGHT, self.groups),
             "mcp": lambda: prox.MCP(weights, _CONCAVITY),
         }[self.penalty]()
-        loss, rows = self.loss, self.rows(self.raw, self.dtype)
-        loss = jax.jit(lambda x, row: self.loss(x, row)) if self.jitted else loss
-        problem = jadmm.Consensus.from_rows(loss, rows, regularizer=h)
+        value, rows = self.loss.value, self.rows(self.raw, self.dtype)
+
+        def loss(x, row):
+            return value(row[0] @ x, row[1])
+
+        problem = jadmm.Consensus.from_rows(
+            jax.jit(loss) if self.jitted else loss, rows, regularizer=h
+        )
         return problem, np.zeros(self.shape, self.dtype)
 
     def _box(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The one place that decides how a function of one block runs over all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -32,6 +32,8 @@ class Execution:
     precision: str | None = "highest"
     unrolled: bool = False  # use only loops that reverse-mode autodiff can pass through
     fixed_problem: bool = False  # the problem cannot change between iterations
+    has_room: bool = True  # for a dense metric, in memory
+    dear: bool = False  # the second stage of an iteration that has two
 
 
 class Stack(Node):
@@ -72,6 +74,11 @@ class Mapper:
     def map(self, fn: Function, *inputs: PyTree) -> PyTree:
         """`fn(data[k], *inputs[k])` for every block, stacked."""
         return self._on_devices(lambda *local: self._every(fn, local), inputs)
+
+    def total(self, fn: Callable[[PyTree, Array], Array]) -> Array:
+        """The sum of `fn(data, real)`, which gets all blocks of a device, and which are real."""
+        real = jnp.ones(self.stack.count, bool)
+        return self._on_devices(lambda *local: fn(*local)[None], (real,)).sum(axis=0)
 
     def update(self, fn: Function, state: T, active: Array | None, *inputs: PyTree) -> T:
         """`state` with each active block's row replaced by `fn(data[k], state[k], *inputs[k])`."""

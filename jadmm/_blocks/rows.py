@@ -13,14 +13,9 @@ from jadmm._blocks.mapper import Stack
 from jadmm._inputs.arguments import require_unmasked, whole_number
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._inputs.sparse import Ragged
-from jadmm._linalg.probes import probe_like
 
 _DEFAULT_BLOCKS = 8  # a convention: it divides evenly over 1, 2, 4 or 8 devices
 _MOST_PADDED = 2  # stored rows per real row
-# A Hessian from a sample of rows may cost about this many gradients, unless too few rows are left.
-_HESSIAN_BUDGET = 4
-_SAMPLE_PER_VARIABLE = 8  # rows; with 3, mnist takes four times the iterations
-_SMALLEST_SAMPLE = 2000  # rows; their mean has a sampling error of about 2%
 # XLA's transposed product on a CPU reads its matrix several times, so that should fit the cache.
 _CACHED_PIECE = 2**19  # entries
 _ALIGNMENT = 64  # bytes; on the CPU, JAX adopts such a buffer instead of making a second copy
@@ -121,33 +116,6 @@ def summed_over(block: Rows, row_loss: Callable[[Array, PyTree], Array], x: Arra
         copies = jnp.where(jnp.full((count, 1), block.used >= 0), x, 0)
         values = jax.vmap(every_row)(copies, pieces).ravel()
     return jnp.sum(jnp.where(block.real, values, 0))
-
-
-def thinned(stacks: tuple[Stack, ...], size: int) -> tuple[Stack, ...]:
-    """One row in every n: enough for a Hessian in `size` variables.
-
-    Which one is pseudo-random, since rows often alternate, as between folds.
-    """
-    stored = sum(s.count * part.length for s in stacks for part in s.data.parts)
-    wanted = max(_SMALLEST_SAMPLE, _SAMPLE_PER_VARIABLE * size, stored * _HESSIAN_BUDGET // size)
-    stride = max(1, stored // wanted)
-
-    if stride == 1:
-        return stacks
-
-    def drawn(block: Rows) -> Rows:
-        firsts = jnp.arange(0, block.length, stride, dtype=jnp.int32)
-        chances = jnp.abs(probe_like(jnp.zeros((len(block.used), len(firsts)), jnp.float32))) - 0.5
-        room = jnp.clip(block.used[:, None] - firsts, 1, stride)
-        index = firsts + (chances * room).astype(jnp.int32) % room
-        rows = jax.vmap(lambda rows, index: jax.tree.map(lambda a: a[index], rows))(
-            block.rows, index
-        )
-        return Rows(rows, -(-block.used // stride))
-
-    return tuple(
-        stack._replace(data=Tiers(tuple(map(drawn, stack.data.parts)))) for stack in stacks
-    )
 
 
 def _size_classes(sizes: np.ndarray) -> list[np.ndarray]:

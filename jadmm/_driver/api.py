@@ -16,7 +16,7 @@ from jadmm._driver.job import Job, prepare
 from jadmm._driver.loop import Run, conclude, run_until
 from jadmm._driver.memory import require_room_for_history
 from jadmm._driver.progress import Bar, readings
-from jadmm._driver.segments import MOST_ITERATIONS, first_length, in_segments, readable
+from jadmm._driver.segments import MOST_ITERATIONS, in_segments, readable
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._inputs.tracing.compiled import compiled
@@ -25,7 +25,7 @@ from jadmm._problems.form import Report
 from jadmm._problems.problem import Problem
 from jadmm._results.solution import Solution
 from jadmm._results.state import State
-from jadmm._results.status import Status
+from jadmm._results.status import RUNNING, Status
 from jadmm._solvers.solver import Solver
 
 
@@ -74,12 +74,12 @@ def solve(
         job = job.executed(fixed_problem=True)
         tol = problem._default_tol(dtype) if tol is None else tol
         limits, rows = _limits(tol, max_iters, history, dtype)
-        run, segment = _begin(job, start, key, limits, rows=rows)
+        run = _begin(job, start, key, limits, rows=rows)
         if is_traced((job, run)):
             solution = _traced_solve(job, run, progress=bool(progress))
         else:
-            solution = in_segments(job, run, int(segment), bool(progress))
-            if not (solution.converged or (tol == 0 and solution.status == Status.MAX_ITERS)):
+            solution, status = in_segments(job, run, bool(progress))
+            if not (status == Status.CONVERGED or (tol == 0 and status == Status.MAX_ITERS)):
                 warnings.warn(complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
     return modes.handed_back(solution)
 
@@ -131,7 +131,8 @@ def step(
 
 def _limits(tol: Any, max_iters: Any, history: Any, dtype: np.dtype) -> tuple[tuple, int | None]:
     """The traced (tol, max_iters, stride of the history), and how many rows the history has."""
-    tol = arguments.nonnegative(tol, "tol")
+    if not (isinstance(tol, float) and 0 <= tol < np.inf):
+        tol = arguments.nonnegative(tol, "tol")
     if np.ndim(tol):
         raise ValueError(f"tol must be a scalar, got shape {np.shape(tol)}")
     every = arguments.whole_number(
@@ -163,12 +164,7 @@ _init = compiled(_first_state)
 
 @compiled
 def _step(job: Job, state: State) -> State:
-    def one(job: Job, state: State) -> State:
-        with job.opened(state._space) as engine:
-            state = stepping.fitted(engine, state)
-            return stepping.advanced(engine, stepping.refreshed(engine, state))
-
-    return derivatives.by_unrolling(one, *_guarded(job, state))
+    return derivatives.by_unrolling(stepping.stepped, *_guarded(job, state))
 
 
 @compiled
@@ -178,22 +174,30 @@ def _begin(
     key: Array | None,
     limits: tuple[Array, Array, Array],
     rows: int | None,
-) -> tuple[Run, Array]:
+) -> Run:
     state = _first_state(job, start, key)
     with job.opened(state._space) as engine:
-        return Run.new(engine, state, *limits, rows), jnp.int32(first_length(engine.form.work))
+        return Run.new(engine, state, *limits, rows)
 
 
 @compiled
 def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
-    def whole(job: Job, run: Run) -> tuple[Solution, Report]:
+    def stage(job: Job, run: Run, bar: Bar) -> Run:
         with job.opened(run.state._space) as engine:
-            bar = Bar()
 
             def observe(run: Run) -> None:
                 report = engine.iteration.report(run.state._iterate, run.target)
                 bar.update_from_trace(*readings(run, report.residual))
 
-            return conclude(engine, run_until(engine, run, run.last, observe if progress else None))
+            return run_until(engine, run, run.last, observe if progress else None)
+
+    def whole(job: Job, run: Run) -> tuple[Solution, Report]:
+        run = stage(job, run, bar := Bar())
+        with job.opened(run.state._space) as engine:
+            due = stepping.is_handed_over(engine, run.state)
+            if engine.iteration.staged:
+                due &= run.verdict.status == RUNNING
+                run = stepping.dearly(due, lambda job, run: stage(job, run, bar), job, run)
+            return conclude(engine, run)
 
     return readable(job, derivatives.implicitly(whole, job, run))

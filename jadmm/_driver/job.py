@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jadmm._blocks.mapper import AXIS, Execution, moved
-from jadmm._driver.memory import require_room_for_metric
+from jadmm._driver.memory import has_room_for_metric, require_room_for_metric
 from jadmm._driver.traced_schedule import read_schedule
 from jadmm._inputs import modes
 from jadmm._inputs.node import Node, PyTree, describe, freeze, is_traced, thaw
@@ -123,9 +123,8 @@ def prepare(
         schedule = read_schedule(solver.schedule, read, problem._count(space), drawn)
         solver = solver._read(read, problem, space)._replace(schedule=schedule)
         problem = problem._read(read, space)
-    job = Job(
-        problem if mesh is None else problem._placed(mesh), solver, Execution(mesh, precision)
-    )
+    execution = Execution(mesh, precision, has_room=has_room_for_metric(space.size, space.dtype))
+    job = Job(problem if mesh is None else problem._placed(mesh), solver, execution)
     job, start, key = moved((read.typed(freeze(job)), start, key), mesh)
     return Prepared(job, start, key, space.dtype)
 

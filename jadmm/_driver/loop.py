@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._driver.job import Engine
-from jadmm._driver.stepping import advanced, refreshed
+from jadmm._driver.stepping import advanced, entered, is_handed_over, left, refreshed
 from jadmm._driver.termination import Verdict, verify
 from jadmm._linalg.loops import when
 from jadmm._problems.form import Report
@@ -43,7 +43,7 @@ class Run(NamedTuple):
 def run_until(
     engine: Engine, run: Run, pause: Array, observe: Callable[[Run], None] | None = None
 ) -> Run:
-    """Iterate until there is a verdict, or the first chunk that ends at or past `pause`."""
+    """Iterate until there is a verdict, the stage ends, or a chunk ends past `pause`."""
 
     @jax.named_scope("iteration")
     def iteration(run: Run) -> Run:
@@ -52,6 +52,7 @@ def run_until(
     def slot(run: Run, _: None) -> tuple[Run, None]:
         # The rest of a chunk idles once something is due, so that expensive work stays out of it.
         stale = engine.iteration.needs_refresh(run.state._iterate, run.state.iteration)
+        stale |= is_handed_over(engine, run.state)
         return when(~stale & ~_is_check_due(engine, run), iteration, run), None
 
     @jax.named_scope("check")
@@ -70,9 +71,12 @@ def run_until(
             observe(run)
         return run
 
-    return lax.while_loop(
-        lambda run: (run.verdict.status == RUNNING) & (run.state.iteration <= pause), chunk, run
-    )
+    def goes_on(run: Run) -> Array:
+        paused = (run.state.iteration > pause) & engine.iteration.may_pause(run.state._iterate)
+        return (run.verdict.status == RUNNING) & ~(paused | is_handed_over(engine, run.state))
+
+    run = lax.while_loop(goes_on, chunk, run._replace(state=entered(engine, run.state)))
+    return run._replace(state=left(engine, run.state))
 
 
 def _is_check_due(engine: Engine, run: Run) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 # The metric and its inverse, both before and after a step, and a Hessian with its eigenvectors.
 _DENSE_COPIES = 6
+_UNASKED_SHARE = 0.25  # the rest is for the data, and for whatever else the user holds
 # Four measures and the iteration, both before and after a segment of the run.
 _HISTORY_COLUMNS, _HISTORY_COPIES = 5, 2
 # Anything that runs JAX has this many bytes, so smaller requests need no look at the limits.
@@ -23,6 +24,12 @@ def require_room_for_metric(metric: str | None, size: int, dtype: np.dtype) -> N
             f'metric="dense" with {size:,} variables',
             'use metric="low-rank" or "auto", or with Exact and Linearized None',
         )
+
+
+def has_room_for_metric(size: int, dtype: np.dtype) -> bool:
+    """One that nobody asked for may take only a share of the memory."""
+    needed = _DENSE_COPIES * size**2 * dtype.itemsize
+    return needed <= _ALWAYS_FITS or needed <= _UNASKED_SHARE * _limit()
 
 
 def require_room_for_history(rows: int, dtype: np.dtype) -> None:

@@ -3,15 +3,17 @@
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run, conclude, run_until
 from jadmm._driver.progress import Bar, readings
+from jadmm._driver.stepping import is_handed_over
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._results.solution import Solution
-from jadmm._results.status import RUNNING
+from jadmm._results.status import RUNNING, Status
 
 MOST_ITERATIONS = np.iinfo(np.int32).max
 _SEGMENT_SECONDS = 0.25  # a wait that still feels prompt
@@ -21,10 +23,6 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.5, 10  # of the next segment, since one timing m
 _PADDING = 8  # iterations added to each, so that a segment of none can grow
 
 
-def first_length(work: int) -> int:
-    return min(_LONGEST_FIRST_SEGMENT, _FIRST_SEGMENT_WORK // work)
-
-
 def readable(job: Job, solution: Solution) -> Solution:
     """With the summary replicated. x and the state stay where their blocks are."""
     summary = job.replicated(solution._replace(_x=None, state=None))
@@ -32,27 +30,42 @@ def readable(job: Job, solution: Solution) -> Solution:
 
 
 @compiled
-def _segment(job: Job, run: Run, pause: Array) -> tuple[Run, Solution, tuple]:
+def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, tuple]:
+    """Of about `length` iterations; or, if that is negative, of as many as seem prompt."""
     with job.opened(run.state._space) as engine:
-        run = run_until(engine, run, pause)
+        first = min(_LONGEST_FIRST_SEGMENT, _FIRST_SEGMENT_WORK // engine.form.work)
+        length, begun = jnp.where(length < 0, first, length), run.state.iteration
+        run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun))
         solution, report = conclude(engine, run)
+        course = run.verdict.status, is_handed_over(engine, run.state), length
     # The state is returned once, inside the run: a second copy would double its memory.
-    return run, readable(job, solution)._replace(state=None), readings(run, report.residual)
+    summary = readable(job, solution)._replace(state=None)
+    # One array, since the host waits for each that it reads.
+    return (
+        run,
+        summary,
+        job.replicated(jnp.stack(list(map(jnp.int32, course)))),
+        readings(run, report.residual),
+    )
 
 
-def in_segments(job: Job, run: Run, length: int, progress: bool) -> Solution:
-    bar = Bar()
+def in_segments(job: Job, run: Run, progress: bool) -> tuple[Solution, Status]:
+    """Each stage is a program of its own, and is compiled only if the run reaches it."""
+    bar, length = Bar(), -1
     try:
         while True:
-            began, pause = time.perf_counter(), int(run.state.iteration) + length
-            run, solution, shown = _segment(job, run, np.int32(min(pause, MOST_ITERATIONS)))
-            finished = int(run.verdict.status) != RUNNING
+            began = time.perf_counter()
+            run, solution, course, shown = _segment(job, run, np.int32(length))
+            status, handed_over, length = np.asarray(course).tolist()
             if progress:
                 bar.update(*shown)
-            if finished:
-                return solution._replace(state=run.state)
-            if jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
+            if status != RUNNING:
+                return solution._replace(state=run.state), Status(status)
+            if handed_over:
+                job, length = job.executed(dear=True), 0
+            elif jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
                 speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
-                length = int((length + _PADDING) * min(max(speedup, _LEAST_GROWTH), _MOST_GROWTH))
+                growth = min(max(speedup, _LEAST_GROWTH), _MOST_GROWTH)
+                length = min(int((length + _PADDING) * growth), MOST_ITERATIONS)
     finally:
         bar.close()

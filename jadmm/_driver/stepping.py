@@ -1,11 +1,13 @@
 """Starting a state, and moving it by one iteration."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from jadmm._driver.job import Engine, Job
 from jadmm._inputs.node import PyTree
@@ -15,6 +17,8 @@ from jadmm._results.state import Clock, Kept, State
 from jadmm._solvers.iteration import Active, Round
 from jadmm._solvers.solver import hold_to
 from jadmm.schedules import Schedule
+
+T = TypeVar("T")
 
 
 def new_state(job: Job, point: PyTree, key: Array | None) -> State:
@@ -87,6 +91,51 @@ def _new_clock(schedule: Schedule | None, count: int, key: Array | None) -> Cloc
         return None
     key = key if schedule.random else None
     return Clock(schedule.init(count), key, jnp.ones(count + 1, bool), jnp.int32(0))
+
+
+def entered(engine: Engine, state: State) -> State:
+    """The state as this engine works on it."""
+    dear = engine.form.execution.dear
+    return state._replace(_iterate=engine.iteration.entered(state._iterate)) if dear else state
+
+
+def left(engine: Engine, state: State) -> State:
+    dear = engine.form.execution.dear
+    return state._replace(_iterate=engine.iteration.left(state._iterate)) if dear else state
+
+
+def is_handed_over(engine: Engine, state: State) -> Array | bool:
+    """Whether this is the cheap one of two stages, and the other has taken over."""
+    return engine.iteration.staged and engine.iteration.is_dear(state._iterate)
+
+
+def dearly(due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -> T:
+    """`work` in the dear stage, if that is due. A batch holds one member's matrices at a time."""
+    unrolled = job.execution.unrolled
+
+    def if_due(due: Array, job: Job, value: T) -> T:
+        return when(due, lambda value: work(job.executed(dear=True), value), value, unrolled)
+
+    return (if_due if unrolled else sequential_vmap(if_due))(due, job, value)
+
+
+def stepped(job: Job, state: State) -> State:
+    """One iteration, of whichever stage the state is in."""
+
+    def one(engine: Engine, state: State) -> State:
+        return left(engine, advanced(engine, refreshed(engine, entered(engine, state))))
+
+    def opened(job: Job, state: State) -> State:
+        with job.opened(state._space) as engine:
+            return one(engine, state)
+
+    with job.opened(state._space) as engine:
+        state = fitted(engine, state)
+        if not engine.iteration.staged:
+            return one(engine, state)
+        dear = engine.iteration.is_dear(state._iterate)
+        state = when(~dear, lambda state: one(engine, state), state, engine.unrolled)
+    return dearly(dear, opened, job, state)
 
 
 def refreshed(engine: Engine, state: State) -> State:

@@ -13,12 +13,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import epsilon, norm, ratio
 
 _RESOLUTION = 1e-9  # of the matrix's norm; smaller eigenvalues come out too small, but not negative
+_POWER_STEPS, _POWER_MARGIN = 16, 1.1  # the margin covers what those steps leave
 _LARGEST_SCALING = 1.69  # α; at √3 the largest eigenvalue would be sent to zero, and its sign lost
 
 
@@ -51,11 +51,17 @@ def _scalings(eps: float) -> np.ndarray:
     return np.array([*found, 1.0])
 
 
-def inverse(matrix: Array) -> Array:
-    """Not finite if the matrix is not positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    root = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return root.T @ root
+def units_of(hessian: Array, least: Array) -> Array:
+    """Units for the variables, so that features of very different size count alike."""
+    size = jnp.abs(hessian)
+    own = jnp.diagonal(size)
+    # For a convex function this is the diagonal; it also covers a zero beside a large entry.
+    wider = jnp.maximum(jnp.maximum(own, own[:, None]), size)
+    diagonal = jnp.max(size * ratio(size, wider), axis=0)
+    curved = diagonal > 0
+    logs = jnp.sum(jnp.log(jnp.where(curved, diagonal, 1)))
+    typical = jnp.exp(ratio(logs, jnp.sum(curved, dtype=logs.dtype)))
+    return jnp.sqrt(jnp.where(curved, diagonal, jnp.where(curved.any(), typical, least)))
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], like: Array, steps: int) -> Array:
@@ -65,3 +71,9 @@ def largest_eigenvalue(product: Callable[[Array], Array], like: Array, steps: in
         return product(ratio(v, norm(v)))
 
     return norm(lax.fori_loop(0, steps, step, probe_like(like)))
+
+
+def top_eigenvalue(matrix: Array) -> Array:
+    """About the largest of a positive definite matrix, and likely not below it."""
+    found = largest_eigenvalue(lambda v: matrix @ v, matrix[0], _POWER_STEPS)
+    return jnp.minimum(_POWER_MARGIN * found, jnp.abs(matrix).sum(axis=1).max())

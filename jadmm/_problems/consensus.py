@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Stack
-from jadmm._blocks.rows import Tiers, deal, split, summed_over, thinned
+from jadmm._blocks.rows import Tiers, deal, split, summed_over
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import as_point
 from jadmm._inputs.node import Function, PyTree, describe
@@ -17,6 +17,7 @@ from jadmm._inputs.sparse import ragged_sparse, restore_sparse, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.problem import Problem
+from jadmm._problems.row_hessian import RowLoss
 
 
 class Consensus(Problem):
@@ -126,7 +127,9 @@ class Consensus(Problem):
         return self._replace(
             loss=None,
             _losses={
-                shapes: read.loss(loss, name, space.example(), item, args=self.args)
+                shapes: read.loss(
+                    loss, name, space.example(), item, args=self.args, source=self.loss
+                )
                 for shapes, item in self._examples().items()
             },
             regularizer=read.operator(self.regularizer, space),
@@ -161,16 +164,8 @@ class Consensus(Problem):
         regularizer = on_vector(self.regularizer, space)
         if not by_rows:
             return ConsensusForm(of_item, self._stacks, regularizer, space, execution)
-
-        # Taken here, outside every loop, so that the rows are copied once.
-        sample = self._replace(_stacks=thinned(self._stacks, space.size))
-
-        def sampled() -> ConsensusForm:
-            return sample._form(space, execution)
-
-        return ConsensusForm(
-            of_rows, self._stacks, regularizer, space, execution, sampled, (of_item, total)
-        )
+        rows = RowLoss(of_item, total)
+        return ConsensusForm(of_rows, self._stacks, regularizer, space, execution, rows)
 
     def _block_name(self, index: int) -> str:
         labels = self._labels.values

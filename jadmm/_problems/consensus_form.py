@@ -15,11 +15,12 @@ from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._inputs.tracing.inspection import profile
+from jadmm._linalg import cost
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.vectors import norm, root_sum_square
 from jadmm._problems.form import Form, Report, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, hessian_rows, measure
-from jadmm._problems.row_hessian import RowHessian, row_diagonal, row_hessian
+from jadmm._problems.row_hessian import RowLoss
 
 T = TypeVar("T")
 
@@ -42,20 +43,19 @@ class ConsensusForm(Form):
         regularizer: Regularizer,
         space: ConsensusSpace,
         execution: Execution,
-        sampled: Callable[[], "ConsensusForm"] | None = None,
-        rows: tuple[Function, Array] | None = None,  # for a mean over rows: their loss and number
+        rows: RowLoss | None = None,
     ) -> None:
         self.block_loss, self.stacks, self.regularizer = loss, stacks, regularizer
         self.space, self.execution = space, execution
-        self._sampled, self._rows = sampled, rows
+        self._rows = rows
         self.size, self.count = space.size, sum(stack.count for stack in stacks)
         like = jax.ShapeDtypeStruct((self.size,), space.dtype)
         costs = [profile(loss, like, stack.example()) for stack in stacks]
         self.mappers = [
-            Mapper(stack, execution, cost.read, cost.written + self.size)
-            for stack, cost in zip(stacks, costs, strict=True)
+            Mapper(stack, execution, each.read, each.written + self.size)
+            for stack, each in zip(stacks, costs, strict=True)
         ]
-        self.quadratic = all(cost.degree <= 2 for cost in costs)
+        self.quadratic = all(each.degree <= 2 for each in costs)
         self.written = sum(m.stack.count * (m.written - self.size) for m in self.mappers)
         self.work = sum(m.stack.count * (m.read + m.written) for m in self.mappers)
 
@@ -92,20 +92,43 @@ class ConsensusForm(Form):
 
         def of_stack(mapper: Mapper) -> Array:
             def share(g: BlockLoss, _: None) -> tuple[None, Array]:
-                return None, dense(hessian_times(g, x), x, mapper.written)
+                if self._linear is None:
+                    return None, dense(hessian_times(g, x), x, mapper.written)
+                alone = jax.tree.map(lambda a: a[None], g.data)
+                return None, self._linear.hessian(x, False, alone, jnp.ones(1, bool))
 
-            wider = replace(mapper, written=self.size * mapper.written)
+            written = self.size * (self.size if self.by_rows else mapper.written)
+            wider = replace(mapper, written=written)
             return wider.accumulate(self._given_block(share), None, mapper.stack.share(active))[1]
 
         return functools.reduce(jnp.add, map(of_stack, self.mappers))
 
-    def row_hessian(self, x: Array) -> RowHessian | None:
-        """None unless this is a sum over rows of a linear model."""
-        return None if self._rows is None else row_hessian(*self._rows, self.mappers, x)
+    @functools.cached_property
+    def _linear(self) -> RowLoss | None:
+        """The loss of a row, if it is a linear model whose Hessian is the cheaper for that."""
+        like, rows = jax.ShapeDtypeStruct((self.size,), self.space.dtype), self._rows
+        if rows is None or self._gram_cost > super().hessian_cost:
+            return None
+        return rows if all(rows.is_linear_model(like, stack) for stack in self.stacks) else None
 
-    def row_diagonal(self, x: Array) -> Array:
-        assert self._rows is not None
-        return row_diagonal(*self._rows, self.mappers, x)
+    @property
+    def _gram_cost(self) -> int:
+        rows = sum(stack.count * part.length for stack in self.stacks for part in stack.data.parts)
+        return self.work + cost.product(self.size, rows, self.size)
+
+    @property
+    def by_rows(self) -> bool:
+        return self._linear is not None
+
+    @property
+    def hessian_cost(self) -> int:
+        return self._gram_cost if self.by_rows else super().hessian_cost
+
+    def row_hessian(self, x: Array, positive: Array) -> Array:
+        """If `by_rows`: the Hessian, or the same with each row's curvature `positive`."""
+        assert self._linear is not None
+        share = functools.partial(self._linear.hessian, x, positive)
+        return functools.reduce(jnp.add, (mapper.total(share) for mapper in self.mappers))
 
     def _given_block(self, fn: Function) -> Function:
         return lambda data, *rest: fn(BlockLoss(self.block_loss, data), *rest)
@@ -126,17 +149,13 @@ class ConsensusForm(Form):
         h, step = self.regularizer, report.step
         return measure(x, evaluation, spread, curvature, h, step, target, thorough, report.diagonal)
 
-    def sampled(self) -> "ConsensusForm":
-        """The same on enough of the rows for a Hessian."""
-        return self if self._sampled is None else self._sampled()
-
     def composed(
         self, linear: Callable[[Array], Array], regularizer: Regularizer
     ) -> "ConsensusForm":
         """The same losses at x = linear(z), as functions of z, with this regulariser of z."""
         form = copy.copy(self)
         form.block_loss = lambda z, data: self.block_loss(linear(z), data)
-        form.regularizer, form._sampled, form._rows = regularizer, None, None
+        form.regularizer, form._linear = regularizer, None
         return form
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:

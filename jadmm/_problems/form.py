@@ -7,6 +7,7 @@ from jax import Array
 
 from jadmm._blocks.mapper import Execution
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg import cost
 from jadmm._linalg.vectors import dot
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
@@ -40,7 +41,13 @@ class Form(ABC):
     count: int  # of blocks
     size: int  # of x
     work: int  # array entries that one evaluation of every block reads and writes
+    written: int  # of those
     has_constraints = False
+
+    @property
+    def hessian_cost(self) -> int:
+        """That of forming it as a matrix, in the unit of `work`."""
+        return cost.hessian(self.size, self.work - self.written, self.written)
 
     @abstractmethod
     def smooth(self, x: Array) -> Array: ...

@@ -1,89 +1,63 @@
 """The Hessian of a linear model, Σφ″·aaᵀ over rows with a = ∇z, by products of matrices.
 
-With many variables the products are expensive, and most of the sum comes from the rows where |φ″|
-is large. So rows are drawn in proportion to that.
-
-References:
-    Xu, Roosta and Mahoney, "Newton-type methods for non-convex optimization under inexact Hessian
-    information", Math. Program. 184, 2020, for such sampling.
+That is half the work of autodiff, and with |φ″| it is positive semidefinite at no further cost.
 """
 
-import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jadmm._blocks.mapper import Mapper, Stack
-from jadmm._blocks.rows import Rows
-from jadmm._inputs.node import Function
+from jadmm._blocks.mapper import Stack
+from jadmm._blocks.rows import Rows, Tiers
+from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.tracing.linear_model import as_linear_model
-from jadmm._linalg.vectors import outer, ratio, root
 
-# All were chosen on the regression benchmarks.
-_NARROW = 128  # variables, up to which every row is used, and the signs too
-_DRAWN_PER_VARIABLE = 3
-_UNDERRATED = 1.5  # a smaller shortfall is noise, and adding it would stiffen collinear features
+# Rows are taken in chunks that stay in the cache, and so that the data is never copied whole.
+# On a CPU, 1,024 rows were the fastest from 50 to 800 variables.
+_CHUNK_ROWS, _CHUNK_ENTRIES = 1024, 2**16
 
 
-class RowHessian(NamedTuple):
-    absolute: Array  # Σ|φ″|·aaᵀ
-    signed: Array | None  # the Hessian itself, if it was cheap
+@dataclass(frozen=True)
+class RowLoss:
+    """The mean of `loss(x, row)` over `total` rows."""
 
-    def with_diagonal(self, diagonal: Array) -> "RowHessian":
-        """A sample misses a rare feature or overrates it, which the true diagonal mends."""
-        own = jnp.diagonal(self.absolute)
-        kept = outer(root(jnp.minimum(ratio(diagonal, own), 1)))
-        added = jnp.diag(jnp.where(diagonal > _UNDERRATED * own, diagonal - own, 0))
-        return jax.tree.map(lambda matrix: kept * matrix + added, self)
+    loss: Function
+    total: Array
 
+    def is_linear_model(self, like: jax.ShapeDtypeStruct, stack: Stack) -> bool:
+        rows = (Stack(part.rows, 0).example() for part in stack.example().parts)
+        return all(as_linear_model(self.loss, like, row) is not None for row in rows)
 
-def row_hessian(
-    row_loss: Function, total: Array, mappers: Sequence[Mapper], x: Array
-) -> RowHessian | None:
-    """Of the mean over `total` rows of `row_loss(x, row)`; None unless that is a linear model."""
-    stored = sum(m.stack.count * part.length for m in mappers for part in m.stack.data.parts)
-    narrow = x.size <= _NARROW
-    share = 1 if narrow else _DRAWN_PER_VARIABLE * x.size / stored
+    def hessian(self, x: Array, positive: Array | bool, blocks: Tiers, real: Array) -> Array:
+        """Of the `real` ones among a stack of blocks."""
 
-    def factors(block: Rows) -> tuple[Array, Array] | None:
-        rows, count = block.rows, int(share * block.length) + 1
-        model = as_linear_model(row_loss, x, Stack(rows, 0).example())  # here, for this mesh
-        if model is None:
-            return None
-        weights = jnp.where(block.real, jax.vmap(model.curvature, (None, 0))(x, rows), 0) / total
-        if count < block.length:  # systematic sampling
-            sums = jnp.cumsum(jnp.abs(weights))
-            marks = (jnp.arange(count, dtype=x.dtype) + 0.5) * (sums[-1] / count)
-            drawn = jnp.minimum(jnp.searchsorted(sums, marks), block.length - 1)
-            rows, weights = (
-                jax.tree.map(lambda a: a[drawn], rows),
-                jnp.full(count, sums[-1] / count),
-            )
-        return jax.vmap(model.direction, (None, 0))(x, rows), weights[:, None]
+        def of_tier(tier: Rows) -> Array:
+            counted = jax.vmap(lambda block: block.real)(tier) & real[:, None]
+            rows = jax.tree.map(lambda a: a.reshape(counted.size, *a.shape[2:]), tier.rows)
+            return self._gram(x, positive, rows, counted.ravel())
 
-    def gram(weigh: Function) -> Array:
-        products = (jnp.tensordot(a, weigh(w) * a, ((0, 1), (0, 1))) for a, w in stacked)
-        return functools.reduce(jnp.add, products)
+        return sum(map(of_tier, blocks.parts)) / self.total
 
-    stacked = [
-        pair for m in mappers for pair in m.map(lambda block: list(map(factors, block.parts)))
-    ]
-    if any(pair is None for pair in stacked):
-        return None
-    return RowHessian(gram(jnp.abs), gram(jnp.positive) if narrow else None)
-
-
-def row_diagonal(row_loss: Function, total: Array, mappers: Sequence[Mapper], x: Array) -> Array:
-    """That of Σ|φ″|·aaᵀ for a linear model, in one pass over the rows."""
-
-    def share(block: Rows) -> Array:
-        model = as_linear_model(row_loss, x, Stack(block.rows, 0).example())
+    def _gram(self, x: Array, positive: Array | bool, rows: PyTree, counted: Array) -> Array:
+        model = as_linear_model(self.loss, x, Stack(rows, 0).example())  # here, for this mesh
         assert model is not None
-        bend, directions = (jax.vmap(part, (None, 0))(x, block.rows) for part in model)
-        return jnp.sum(jnp.where(block.real, jnp.abs(bend), 0)[:, None] * directions**2, axis=0)
+        chunks = -(-len(counted) // max(_CHUNK_ROWS, _CHUNK_ENTRIES // x.size))
+        length = -(-len(counted) // chunks)
 
-    shares = [m.map(lambda block: sum(map(share, block.parts))).sum(axis=0) for m in mappers]
-    return functools.reduce(jnp.add, shares) / total
+        def of_chunk(first: Array | int) -> Array:
+            # The last chunk ends at the last row, so it repeats a few of the one before.
+            start = jnp.minimum(first, len(counted) - length)
+            chunk, used = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, start, length), (rows, counted)
+            )
+            used &= start + lax.iota(jnp.int32, length) >= first
+            bend, directions = (jax.vmap(part, (None, 0))(x, chunk) for part in model)
+            weights = jnp.where(used, jnp.where(positive, jnp.abs(bend), bend), 0)
+            return jnp.tensordot(directions, weights[:, None] * directions, (0, 0))
+
+        if chunks == 1:
+            return of_chunk(0)
+        zero = jnp.zeros((x.size, x.size), x.dtype)
+        return lax.fori_loop(0, chunks, lambda k, total: total + of_chunk(k * length), zero)

@@ -103,9 +103,11 @@ class TwoBlock:
     def adjoint(self, y: Array) -> Array:
         return jax.vjp(self.linear, jnp.zeros(self.like.shape, y.dtype))[1](y)[0]
 
-    def gram(self, weigh: Map) -> Array:
-        """CᵀWC as a dense matrix, for a symmetric map W of the rows."""
+    def gram(self, weigh: Map, diagonal: bool = False) -> Array:
+        """CᵀWC as a dense matrix, for a symmetric map W of the rows, which may be `diagonal`."""
         x = jnp.zeros(self.like.shape, self.like.dtype)
+        if diagonal and not self.other_rows:
+            return jnp.diag(self.adjoint(weigh(self.linear(x + 1))))
         if not any(t.matrix is not None for t in self.terms) or self.size * self.rows > WORKSPACE:
             return dense(lambda v: self.adjoint(weigh(self.linear(v))), x, self.cost[1])
 
@@ -142,6 +144,10 @@ class TwoBlock:
 
     def value(self, z: Array) -> Array:
         return functools.reduce(jnp.add, self.each(lambda term, z: term.g.value(z), z))
+
+    @property
+    def is_separable(self) -> bool:
+        return all(term.g.separable for term in self.terms)
 
     @property
     def convex(self) -> bool:

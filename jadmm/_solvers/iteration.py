@@ -40,6 +40,7 @@ class Iteration(ABC):
     name: str  # the usual one, for `Solution.algorithm`
     chunk = CHECK_INTERVAL  # the length of the loop's scan
     keeps_best = False  # a run that fails returns its best checked point, and not its last
+    staged = False  # a dearer iteration may take over: that of the form with `execution.dear`
 
     def resume(self, iterate: Any) -> Any:
         """Renew what is cached, since the data or the settings may have changed."""
@@ -59,6 +60,22 @@ class Iteration(ABC):
     def checked(self, iterate: Any, iteration: Array, target: Target, residual: Array) -> Any:
         """At a check, bring up to date whatever the steps leave behind. It found `residual`."""
         return iterate
+
+    def is_dear(self, iterate: Any) -> Array:
+        """If `staged`: whether the dear iteration has taken over."""
+        raise NotImplementedError
+
+    def entered(self, iterate: Any) -> Any:
+        """For the dear iteration: with room for matrices that a state does not hold."""
+        raise NotImplementedError
+
+    def left(self, iterate: Any) -> Any:
+        """Without them again."""
+        raise NotImplementedError
+
+    def may_pause(self, iterate: Any) -> Array:
+        """Whether leaving now would lose no work."""
+        return jnp.ones((), bool)
 
     @abstractmethod
     def report(self, iterate: Any, target: Target) -> Report: ...

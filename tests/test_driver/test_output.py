@@ -70,9 +70,7 @@ def test_ctrl_c_reaches_a_running_solve():
 def test_a_solution_says_what_ran_and_leads_with_what_was_verified():
     plain = jadmm.Composite(lambda x: jnp.sum((x - 1) ** 2))
     found = jadmm.solve(plain, np.zeros(3))
-    assert found.algorithm == "proximal quasi-Newton method (BFGS)" and found.algorithm in str(
-        found
-    )
+    assert found.algorithm == "proximal Newton method" and found.algorithm in str(found)
     assert str(found.certificate).startswith("The residual is verified")
     assert "No guarantee" not in str(found) and not found.certificate.applies
     split = jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L1())])

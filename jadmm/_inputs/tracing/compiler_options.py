@@ -13,10 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
-from jax import lax
 
-from jadmm._inputs.node import is_traced
 from jadmm._inputs.tracing.inspection import equations
 
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -28,7 +25,12 @@ def may_take_options(leaves: Sequence[Any]) -> bool:
     """Inside the user's `jax.jit` even an operation on constants is traced."""
     if not _are_known() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return False
-    return not is_traced(lax.neg(np.float32(0)))
+    return not isinstance(_zero(), jax.core.Tracer)
+
+
+@jax.jit
+def _zero() -> jax.Array:
+    return jax.numpy.zeros(())
 
 
 def options_for(jaxpr: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.tracing.inlining import inlined
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "complex"),
@@ -16,6 +17,7 @@ _LINEAR = {
 _INDEXING = {"gather", "dynamic_slice"}  # linear in their first operand
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _RENAMING = {"reshape", "squeeze", "slice", "neg", "copy", "convert_element_type"}
+_FREE = {"stop_gradient", "reshape", "squeeze"}  # they write nothing
 _NOT_POLYNOMIAL = 99
 
 
@@ -28,10 +30,10 @@ class Profile(NamedTuple):
 
 
 def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
-    jaxpr = jax.make_jaxpr(fn)(x, *rest).jaxpr
+    jaxpr = inlined(fn, x, *rest).jaxpr
     count = len(jax.tree.leaves(x))
     degrees = _degrees(jaxpr, [1] * count + [0] * (len(jaxpr.invars) - count))
-    writing = (eqn for eqn in equations(jaxpr) if eqn.primitive.name != "stop_gradient")
+    writing = (eqn for eqn in equations(jaxpr) if eqn.primitive.name not in _FREE)
     return Profile(
         read=sum(map(_entries, [*jaxpr.invars, *jaxpr.constvars])),
         written=sum(_entries(v) for eqn in writing for v in eqn.outvars),
@@ -48,7 +50,7 @@ def require_linear(fn: Function, like: Any, name: str) -> None:
 
 def is_multiple(fn: Function, like: Any) -> bool:
     """Whether a linear map of vectors is known to multiply every entry by one number."""
-    jaxpr = jax.make_jaxpr(fn)(like).jaxpr
+    jaxpr = inlined(fn, like).jaxpr
     moving = {id(jaxpr.invars[0])}
     for eqn in jaxpr.eqns:
         others = [v for v in eqn.invars if id(v) not in moving]
@@ -94,11 +96,7 @@ def degrees_of_variables(jaxpr: Any, inputs: list[int]) -> dict[int, int]:
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     for eqn in jaxpr.eqns:
         operands = [known.get(id(v), 0) for v in eqn.invars]
-        if eqn.primitive.name in ("jit", "pjit"):
-            results = _degrees(_inner(eqn)[0], operands)
-        else:
-            results = [_degree(eqn, operands)] * len(eqn.outvars)
-        known.update(zip(map(id, eqn.outvars), results, strict=True))
+        known.update(dict.fromkeys(map(id, eqn.outvars), _degree(eqn, operands)))
     return known
 
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from jadmm._inputs.node import PyTree
 from jadmm._inputs.tracing.fingerprint import evaluate, rewired
+from jadmm._inputs.tracing.inlining import inlined
 from jadmm._inputs.tracing.inspection import degrees_of_variables
 
 
@@ -28,7 +29,7 @@ def as_linear_model(
     loss: Callable[[Array, PyTree], Array], like: Any, data: PyTree
 ) -> LinearModel | None:
     """None unless `loss(x, data)` is seen to be a linear model."""
-    closed = jax.make_jaxpr(loss)(like, data)
+    closed = inlined(loss, like, data)
     jaxpr = closed.jaxpr
     degrees = degrees_of_variables(jaxpr, [1] + [0] * (len(jaxpr.invars) - 1))
     cuts = (n for n, eqn in enumerate(jaxpr.eqns) if _is_cut(jaxpr, eqn, degrees))

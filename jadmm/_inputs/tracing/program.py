@@ -54,7 +54,7 @@ class Program(Node):
         return bool(self.code.smooth) and not _is_twice_differentiable(self.code, captured)
 
     def example_result(self) -> PyTree:
-        return self.code.results.unflatten(_outline(v.aval) for v in self.code.jaxpr.outvars)
+        return self.code.results.unflatten(outline(v.aval) for v in self.code.jaxpr.outvars)
 
     def __call__(self, *args: PyTree) -> PyTree:
         # A zero tangent is not harmless: it turns into NaN at a square root of 0, or at inf.
@@ -92,7 +92,7 @@ def trace(fn: Function, *examples: PyTree, given: PyTree = (), smooth: bool = Fa
         results.append(result_tree)
         return outputs
 
-    closed = jax.make_jaxpr(flat)(*jax.tree.map(_outline, (kept, leaves)))
+    closed = jax.make_jaxpr(flat)(*jax.tree.map(outline, (kept, leaves)))
     jaxpr, scalars, arrays = _without_literals(closed.jaxpr)
     dtypes = tuple(scalar.dtype for scalar in scalars)
     packed = [np.array([s for s in scalars if s.dtype == d], d) for d in dict.fromkeys(dtypes)]
@@ -100,7 +100,7 @@ def trace(fn: Function, *examples: PyTree, given: PyTree = (), smooth: bool = Fa
     return Program(code, packed, [*map(_as_array, [*arrays, *closed.consts]), *kept])
 
 
-def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+def outline(leaf: Any) -> jax.ShapeDtypeStruct:
     """Without its sharding, which is the solver's to choose."""
     aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

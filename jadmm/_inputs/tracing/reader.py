@@ -1,4 +1,4 @@
-"""Reading the user's functions and operators afresh, at the start of each call.
+"""Reading the user's functions and operators as they are now, at the start of each call.
 
 A problem's `_read` hands each of them to a `Reader` with examples of its arguments, and keeps what
 comes back in its place. Nothing that is compiled ever calls the user's Python.
@@ -18,6 +18,8 @@ from jadmm._inputs.node import Function, Node, PyTree, is_builtin
 from jadmm._inputs.regularizer import FLAGS, operator_or_none
 from jadmm._inputs.tracing.inspection import primitives
 from jadmm._inputs.tracing.program import Program, trace
+from jadmm._inputs.tracing.purity import snapshot
+from jadmm._inputs.tracing.remembered import remembered
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,29 @@ class Reader:
 
         return trace(call, *examples, given=self.typed(args), smooth=smooth)
 
-    def loss(self, fn: Function, name: str, *examples: PyTree, args: tuple = ()) -> Program:
-        """A `function` that returns a real scalar, and is smooth in its first input."""
+    def loss(
+        self,
+        fn: Function,
+        name: str,
+        *examples: PyTree,
+        args: tuple = (),
+        source: Function | None = None,
+    ) -> Program:
+        """A `function` that returns a real scalar, and is smooth in its first input.
+
+        If `fn` only hands its inputs to the user's function, that is the `source`.
+        """
 
         def checked(*inputs: PyTree) -> Array:
             return real_scalar(fn(*inputs), name, self.dtype)
 
-        return self.function(checked, *examples, args=args, smooth=True)
+        def read() -> Program:
+            return self.function(checked, *examples, args=args, smooth=True)
+
+        known = snapshot(source or fn)
+        return (
+            read() if known is None else remembered((known, self), read, examples, self.typed(args))
+        )
 
     def operator(self, operator: Any, layout: Layout) -> Any:
         if is_builtin(operator):

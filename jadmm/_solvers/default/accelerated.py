@@ -11,7 +11,6 @@ from jadmm._solvers.default.coordinate import CoordinateSharing
 from jadmm._solvers.default.incremental import IncrementalConsensus
 from jadmm._solvers.default.multipliers import Multipliers
 from jadmm._solvers.default.pooled import PooledConsensus, is_worth_pooling
-from jadmm._solvers.default.sampled import SampledConsensus, is_worth_sampling
 from jadmm._solvers.default.sharing import QuasiNewtonSharing
 from jadmm._solvers.default.two_block.algorithm import TwoBlockAlgorithm
 from jadmm._solvers.iteration import Algorithm
@@ -62,11 +61,8 @@ class Accelerated(BuiltIn):
             algorithm = Multipliers if form.has_constraints else QuasiNewtonSharing
             return algorithm(form, self.metric, partial)
         # `step` shows every yₖ after each iteration.
-        if is_worth_pooling(form):
-            fixed = form.execution.fixed_problem
-            return (PooledConsensus if fixed else QuasiNewtonConsensus)(form, self.metric)
-        sampled = is_worth_sampling(form)
-        return (SampledConsensus if sampled else QuasiNewtonConsensus)(form, self.metric)
+        pooled = is_worth_pooling(form) and form.execution.fixed_problem
+        return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)
 
 
 def _is_two_block(form: Any, metric: str, partial: bool) -> bool:

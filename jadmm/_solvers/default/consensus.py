@@ -2,28 +2,27 @@
 
     x⁺ = argmin h(z) − ⟨Σₖyₖ, z⟩ + ½‖z − x₀‖²_B,    xₖ = x⁺,    yₖ = −∇gₖ(x⁺),
 
-and x₀ becomes x⁺ if the step is accepted. The Hessian behind B is that of a sample of the rows.
+and x₀ becomes x⁺ if the step is accepted.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose
 from jadmm._problems.consensus_form import ConsensusForm, summed
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Evaluation, Target
 from jadmm._solvers.default.search import Search
-from jadmm._solvers.default.smooth import Hessian, SmoothAlgorithm
+from jadmm._solvers.default.smooth import SmoothAlgorithm
+from jadmm._solvers.metrics.metric import Hessian
 
 
 class Iterate(NamedTuple):
     search: Search
     values: Array
     gradients: Array
-    sampling: Any = None  # of `sampled.py`
 
     @property
     def x(self) -> Array:
@@ -58,16 +57,11 @@ class QuasiNewtonConsensus(SmoothAlgorithm):
         return summed(*self.form.evaluate(self.h.admit(iterate.x)))
 
     def hessian(self, iterate: Iterate) -> Hessian:
-        sampled, x = self.form.sampled(), iterate.x
-        return Hessian(
-            hessian_times(sampled.smooth, x), sampled.written, lambda: sampled.row_hessian(x)
-        )
-
-    def _evaluated(self, iterate: Iterate, x: Array) -> tuple[Array, Array]:
-        return self.form.evaluate(x)
+        whole = Hessian.of(self.form.smooth, self.form.written)
+        return whole._replace(by_rows=self.form.row_hessian) if self.form.by_rows else whole
 
     def visit(self, iterate: Iterate, blocks: Array | None) -> Iterate:
-        values, gradients = self._evaluated(iterate, iterate.search.trial.point)
+        values, gradients = self.form.evaluate(iterate.search.trial.point)
         return iterate._replace(values=values, gradients=gradients)
 
     def conclude(self, iterate: Iterate, before: Iterate) -> Iterate:

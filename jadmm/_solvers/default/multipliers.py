@@ -31,8 +31,8 @@ from jadmm._problems.residual import Evaluation, Target
 from jadmm._results.solution import Record
 from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.default.search import Search
-from jadmm._solvers.default.smooth import Hessian
 from jadmm._solvers.default.split import Iterate, SplitAlgorithm
+from jadmm._solvers.metrics.metric import Hessian
 from jadmm._solvers.stagnation import Stagnation
 
 # Bertsekas's rule: ρ grows tenfold unless ‖r‖ fell to a quarter.
@@ -135,7 +135,7 @@ class Multipliers(SplitAlgorithm):
             residual = self._residual(x, iterate.outer)
             return self.form.smooth(x) + iterate.outer.rho / 2 * dot(residual, residual)
 
-        return Hessian(hessian_times(lagrangian, iterate.x), self.form.written)
+        return Hessian.of(lagrangian, self.form.written)
 
     def conclude(self, iterate: Iterate, before: Iterate) -> Iterate:
         outer = iterate.outer

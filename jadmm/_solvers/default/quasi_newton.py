@@ -15,7 +15,6 @@ References:
     analysis", Math. Program. 160, 2016, for scaling B in place of a line search.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,17 +24,16 @@ from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.vectors import all_finite, dot, norm, ratio, weighted_square
 from jadmm._problems.residual import Evaluation, distance, mapping_at
-from jadmm._solvers.default import globalisation
+from jadmm._solvers.default import globalisation, handover
 from jadmm._solvers.default.memoryless_bfgs import MemorylessBFGS
 from jadmm._solvers.default.search import Search
-from jadmm._solvers.metrics.choice import Plan
-from jadmm._solvers.metrics.metric import Budget, ByRows, Curvature, Metric, Model, Trial
+from jadmm._solvers.metrics.choice import LONGEST_LIFETIME, Plan
+from jadmm._solvers.metrics.metric import Budget, Curvature, Hessian, Metric, Model, Trial
+from jadmm._solvers.metrics.replayed import Replayed
 from jadmm._solvers.stagnation import Stagnation
 
-# Both were chosen on the random sweep.
-_LONGEST_LIFETIME = 200  # steps between rebuilds of the metric
 # A run still going after 40 steps is held back by the accuracy of its prox, so the inner budget
-# doubles then, and again every eight steps.
+# doubles then, and again every eight steps. Chosen on the random sweep.
 _BOOST_AFTER, _BOOST_EVERY = 32, 8
 
 
@@ -47,6 +45,7 @@ class QuasiNewton:
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         guess, value = _guess_curvature(x, evaluation), self.h.value(x)
         curved = not (self.plan.frugal or self.h.separable)
+        staged = self.plan.handover is not None
         return Search(
             x=x,
             evaluation=evaluation,
@@ -62,6 +61,8 @@ class QuasiNewton:
             lifetime=count,
             rejections=count,
             stagnation=Stagnation.new(x.dtype),
+            reserve=Replayed.new(x, LONGEST_LIFETIME) if staged else None,
+            dear=jnp.zeros((), bool) if staged else None,
         )
 
     def is_stalled(self, search: Search) -> Array:
@@ -72,26 +73,25 @@ class QuasiNewton:
         idle = search.stagnation.idle + ahead
         return (idle > 0) & (idle % (self.plan.patience // 2) == 0)
 
-    def needs_rebuild(self, search: Search) -> Array:
+    def is_stale(self, search: Search) -> Array:
         stuck = self._is_stuck(search) & (search.age > 0)
-        return stuck if self.plan.lifetime is None else stuck | (search.age >= search.lifetime)
+        return stuck if self.plan.lifetimes is None else stuck | (search.age >= search.lifetime)
 
-    def rebuild(
-        self,
-        search: Search,
-        product: Callable[[Array], Array],
-        written: int,
-        by_rows: ByRows | None = None,
-    ) -> Search:
-        """From the Hessian at x, one `product` with which writes `written` array entries."""
+    def needs_rebuild(self, search: Search) -> Array:
+        stale = self.is_stale(search)
+        return stale | ~search.metric.formed if isinstance(search.metric, Replayed) else stale
+
+    def rebuild(self, search: Search, hessian: Hessian) -> Search:
         x, guess = search.x, _guess_curvature(search.x, search.evaluation)
-        curvature = Curvature(product, written, guess, self._is_stuck(search), by_rows)
+        stale = self.is_stale(search) | (not isinstance(search.metric, Replayed))
+        curvature = Curvature(hessian, guess, self._is_stuck(search), stale, self.unrolled)
         metric = search.metric.rebuilt(Model(x, search.evaluation.gradient, self.h), curvature)
-        # Lifetimes double, so rebuilding costs a bounded share and BFGS gets ever longer runs.
-        lifetime = jnp.clip(2 * search.age, self.plan.lifetime or 1, _LONGEST_LIFETIME)
-        return search._replace(
-            metric=metric, response=_response(metric, x), age=0 * search.age, lifetime=lifetime
-        )
+        # Lifetimes double, so that the Hessian of a poor start is soon replaced. One that had to be
+        # made definite is kept longer than it costs, since only the updates can mend it.
+        first, usual, longest = self.plan.lifetimes or (1, 1, 1)
+        lifetime = jnp.clip(2 * search.age, first, jnp.where(metric.exact, usual, longest))
+        new = search._replace(response=_response(metric, x), age=0 * search.age, lifetime=lifetime)
+        return choose(stale, new, search)._replace(metric=metric)
 
     def propose(self, search: Search) -> Search:
         x, gradient, weights = search.x, search.evaluation.gradient, search.metric.bound
@@ -130,12 +130,16 @@ class QuasiNewton:
         moved = moved._replace(response=_response(metric, trial.point))
         stayed = search._replace(memoryless=memoryless and memoryless.rejected())
         search = choose(accepted, moved, stayed)
-        return search._replace(
+        search = search._replace(
             metric=metric,
             age=search.age + (1 if memoryless is None else (~memoryless.active).astype(jnp.int32)),
             rejections=jnp.where(accepted, 0, search.rejections + 1),
             stagnation=search.stagnation.observe(search.objective, search.noise, search.distance),
-        ), accepted
+        )
+        if self.plan.handover is not None:
+            spent = search.stagnation.seen >= self.plan.handover
+            search = handover.handed_over(search, spent | self.is_stalled(search))
+        return search, accepted
 
     def _moved(self, search: Search, evaluation: Evaluation) -> Search:
         """The search as it stands if the trial point is accepted."""

@@ -13,6 +13,7 @@ from jadmm._linalg.loops import choose, when
 from jadmm._problems.consensus_form import ConsensusForm
 from jadmm._solvers.default.quasi_newton import QuasiNewton
 from jadmm._solvers.default.search import Search
+from jadmm._solvers.metrics.metric import Hessian
 
 # All were chosen on the regression and network benchmarks, and the random sweep.
 _QUORUM = 0.795  # four fifths of the blocks, less a margin for rounding
@@ -53,7 +54,7 @@ class Window(NamedTuple):
     ) -> "Window":
         wanted = jnp.where(now.waiting, method.needs_rebuild(now.search), now.passes >= self.opens)
         due = active & self.pending & wanted
-        hessian = self.hessian + form.sampled().hessian(now.search.x, due)
+        hessian = self.hessian + form.hessian(now.search.x, due)
         return Window(self.pending & ~due, hessian, self.opens)
 
     def _heard(self, weights: Array) -> Array:
@@ -69,13 +70,13 @@ class Window(NamedTuple):
     ) -> tuple[Search, Array]:
         """The search with its new metric, and the factor by which c should follow."""
         search, first = now.search, now.is_first
-        hessian = self.hessian + form.sampled().hessian(search.x, self.pending & first)
+        hessian = self.hessian + form.hessian(search.x, self.pending & first)
         kept = jnp.where(first | now.waiting, 0, _KEPT).astype(hessian.dtype)
         hessian /= jnp.where(first, 1, self._heard(now.weights))
 
         # The Hessian is made positive before it is mixed, or it could cancel what is kept.
         def build(_: Array, carry: tuple[Search, Array]) -> tuple[Search, Array]:
-            new = method.rebuild(search, lambda v: carry[1] @ v, search.x.size)
+            new = method.rebuild(search, Hessian(lambda _: carry[1].dot, search.x.size))
             fresh, old = (dense(s.metric.times, search.x, search.x.size) for s in (new, search))
             return new, (1 - kept) * fresh + kept * old
 
@@ -106,14 +107,15 @@ class Secant(NamedTuple):
         self, form: ConsensusForm, method: QuasiNewton, now: Standing
     ) -> tuple[Search, Array]:
         """The search with its new metric, and the factor by which c should follow."""
-        search, sampled, unrolled = now.search, form.sampled(), method.unrolled
-        whole, anew = hessian_times(sampled.smooth, search.x), now.is_first | now.waiting
+        search, unrolled = now.search, method.unrolled
+        whole, anew = hessian_times(form.smooth, search.x), now.is_first | now.waiting
 
         def product(v: Array) -> Array:  # a later rebuild sees no curvature, and keeps its units
             return when(now.is_first, lambda _: whole(v), jnp.zeros_like(v), unrolled)
 
         s, change = now.mean - self.mean, search.evaluation.gradient - self.gradient
         new = search._replace(metric=search.metric.updated(s, change, ~anew, unrolled))
-        new = when(anew, lambda _: method.rebuild(search, product, sampled.written), new, unrolled)
+        hessian = Hessian(lambda _: product, form.written)
+        new = when(anew, lambda _: method.rebuild(search, hessian), new, unrolled)
         # In the directions that no pair has seen, c·M stays as it was.
         return new, jnp.mean(search.metric.diagonal / new.metric.diagonal)

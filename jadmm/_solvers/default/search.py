@@ -10,6 +10,7 @@ from jadmm._linalg.vectors import rounding
 from jadmm._problems.residual import PRECISION, Evaluation
 from jadmm._solvers.default.memoryless_bfgs import MemorylessBFGS
 from jadmm._solvers.metrics.metric import Metric, Trial
+from jadmm._solvers.metrics.replayed import Replayed
 from jadmm._solvers.stagnation import Stagnation
 
 
@@ -28,6 +29,8 @@ class Search(NamedTuple):
     lifetime: Array  # the age at which it is rebuilt
     rejections: Array  # in a row
     stagnation: Stagnation
+    reserve: Replayed | None = None  # a dense metric that may take over: see `handover.py`
+    dear: Array | None = None  # whether it has
 
     @property
     def objective(self) -> Array:

@@ -6,12 +6,11 @@ that is the parallel proximal form of the paper's Algorithm 4.
 
 from jax import Array
 
-from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose
 from jadmm._problems.residual import Evaluation
 from jadmm._problems.sharing_form import SharingForm
-from jadmm._solvers.default.smooth import Hessian
 from jadmm._solvers.default.split import Iterate, SplitAlgorithm
+from jadmm._solvers.metrics.metric import Hessian
 
 
 class QuasiNewtonSharing(SplitAlgorithm):
@@ -26,7 +25,7 @@ class QuasiNewtonSharing(SplitAlgorithm):
         return self.form.evaluate(self.h.admit(iterate.x))[0]
 
     def hessian(self, iterate: Iterate) -> Hessian:
-        return Hessian(hessian_times(self.form.smooth, iterate.x), self.form.written)
+        return Hessian.of(self.form.smooth, self.form.written)
 
     def conclude(self, iterate: Iterate, before: Iterate) -> Iterate:
         evaluation, *shared = self.form.evaluate(iterate.search.trial.point)

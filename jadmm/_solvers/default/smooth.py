@@ -7,8 +7,7 @@ step takes a round: it is concluded when every block has been at the trial point
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,11 +19,12 @@ from jadmm._problems.residual import Evaluation, Target, gradient_mapping, relat
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
 from jadmm._results.status import RUNNING, Status, first_of
+from jadmm._solvers.default import handover
 from jadmm._solvers.default.quasi_newton import QuasiNewton
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.iteration import Active, Algorithm
 from jadmm._solvers.metrics.choice import plan
-from jadmm._solvers.metrics.metric import ByRows
+from jadmm._solvers.metrics.metric import Hessian
 from jadmm._solvers.stagnation import Stagnation
 
 _GROWTH_LIMIT = 1e12  # of ‖x‖ over the start. The objective only falls, so it has no minimum
@@ -33,22 +33,17 @@ _GROWTH_LIMIT = 1e12  # of ‖x‖ over the start. The objective only falls, so 
 _SMALL_STEP, _FRUITLESS_STEPS = 100, 2
 
 
-class Hessian(NamedTuple):
-    product: Callable[[Array], Array]
-    written: int  # array entries that one product writes
-    by_rows: ByRows | None = None
-
-
 class SearchAlgorithm(Algorithm):
     """When a search is over, and what it reports. An iterate is a NamedTuple with a `search`."""
 
-    chunk = 8  # the shortest life of a metric
+    chunk = 8  # the usual life of a metric
+    may_hand_over = False
     kind = "proximal quasi-Newton method"
 
     def __init__(self, form: Any, metric: str) -> None:
         self.form = form
         self.h, self.unrolled = form.regularizer, form.execution.unrolled
-        self.method = QuasiNewton(self.h, plan(metric, self.h, form.size, form.work), self.unrolled)
+        self.method = QuasiNewton(self.h, plan(metric, form, self.may_hand_over), self.unrolled)
         self.name = f"{self.kind} ({self.method.plan.name})"
 
     def is_ready(self, iterate: Any, target: Target) -> Array:
@@ -103,8 +98,14 @@ class SmoothAlgorithm(SearchAlgorithm):
     """Every step is one of the search."""
 
     def __init__(self, form: Any, metric: str, partial: bool = False) -> None:
+        self.partial, self.may_hand_over = partial, not (partial or form.has_constraints)
         super().__init__(form, metric)
-        self.partial = partial
+        chosen = self.method.plan
+        self.staged = chosen.handover is not None
+        if chosen.lifetimes is not None:  # the rest of a chunk idles once the metric is stale
+            self.chunk = min(self.chunk, chosen.lifetimes.usual)
+        if chosen.assembled and self.may_hand_over:
+            self.name = "proximal Newton method"
 
     @abstractmethod
     def evaluate(self, iterate: Any) -> Evaluation:
@@ -148,4 +149,16 @@ class SmoothAlgorithm(SearchAlgorithm):
         return self.method.needs_rebuild(iterate.search)
 
     def refresh(self, iterate: Any, iteration: Array) -> Any:
-        return iterate._replace(search=self.method.rebuild(iterate.search, *self.hessian(iterate)))
+        return iterate._replace(search=self.method.rebuild(iterate.search, self.hessian(iterate)))
+
+    def is_dear(self, iterate: Any) -> Array:
+        return iterate.search.dear
+
+    def entered(self, iterate: Any) -> Any:
+        return iterate._replace(search=handover.entered(iterate.search))
+
+    def left(self, iterate: Any) -> Any:
+        return iterate._replace(search=handover.left(iterate.search, self.h))
+
+    def may_pause(self, iterate: Any) -> Array:
+        return self.method.is_stale(iterate.search) | (not self.form.execution.dear)

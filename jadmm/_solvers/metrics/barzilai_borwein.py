@@ -24,6 +24,10 @@ class BarzilaiBorwein(NamedTuple):
     def diagonal(self) -> Array:
         return self.bound
 
+    @property
+    def exact(self) -> bool:
+        return False
+
     def times(self, v: Array) -> Array:
         return self.bound * v
 

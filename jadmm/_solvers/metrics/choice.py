@@ -1,31 +1,43 @@
-"""Which metric a problem gets, and how much work goes into it. Only this file knows the kinds.
-
-The thresholds weigh the metric's cost against that of the data: `work` is the number of array
-entries that one evaluation of every block reads and writes. All were chosen on the benchmarks.
-"""
+"""Which metric a problem gets, by the rule of cost. Only this file knows the kinds."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
-from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg import cost
+from jadmm._problems.form import Form
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
-from jadmm._solvers.metrics.bfgs import BFGS
+from jadmm._solvers.metrics.dense import Dense
 from jadmm._solvers.metrics.lbfgs import LBFGS
 from jadmm._solvers.metrics.metric import Metric
 
+
+class Lifetimes(NamedTuple):
+    """Steps between rebuilds of a metric."""
+
+    first: int
+    usual: int  # at most, for an exact one
+    longest: int
+
+
 NAMES = ("auto", "dense", "low-rank", "scalar")
 
-_ALWAYS_DENSE = 512  # variables; a factorisation of this size takes milliseconds
-_WIDEST_DENSE = 1200  # variables, if the matrix is no larger than the data
+# Entries per variable that an L-BFGS step reads; and products with B or its inverse in a dense one.
+_LBFGS_WORK, _DENSE_PRODUCTS = 200, 40
+# Runs of L-BFGS are seldom shorter than the first, so a Hessian that costs less is formed at once.
+# Those under a schedule or with multipliers are seldom shorter than the second.
+_SHORT_RUN, _LONG_RUN = 25, 150
+_LONGEST_RUN = 10_000  # the default limit, within which a dearer Hessian would never be reached
+_SHORTEST_LIFETIME, LONGEST_LIFETIME = 3, 32  # of a Hessian, in steps
+# The rest were chosen on the sweep and the benchmarks.
 _CHEAP_DATA = 40  # entries of work per variable, which is about what one L-BFGS product costs
-_WIDEST_LBFGS = 50_000  # variables, if the data is cheap
+_WIDEST_LBFGS = 50_000  # variables, if the data is cheap: its pairs would be most of the memory
 _WARMUP = 60  # Barzilai-Borwein steps, in which an easy problem with cheap data is done
 _PROX_WORK = 20  # entries per variable, assumed for a prox whose cost is not known
 # A dense metric is nearly Newton's, so it gets fewer steps to show progress, and a finer prox.
 _PATIENCE, _DENSE_PATIENCE = 80, 24
-_LIFETIME, _DENSE_LIFETIME = 32, 8
+_LIFETIMES, _SETTLED_LIFETIME = Lifetimes(32, 200, 200), 8
 _INNER_ITERATIONS, _DENSE_INNER_ITERATIONS, _FEWEST_INNER_ITERATIONS = 50, 200, 4
 _MOST_BOOST = 5
 
@@ -34,43 +46,47 @@ class Plan(NamedTuple):
     name: str
     new: Callable[[Array, Array], Metric]  # from x and a guess at the curvature
     patience: int = _PATIENCE  # steps without progress that make a stall
-    lifetime: int | None = None  # steps to its second rebuild; None to rebuild only when stuck
+    lifetimes: Lifetimes | None = None  # None to rebuild only when stuck
     inner_iterations: int = 0  # of the inner ADMM
     most_boost: int = 0  # how often a long run may double those
     frugal: bool = False  # a prox is as expensive as the data, so a step may take only one
     assembled: bool = False  # it is built from the whole Hessian, which blocks can send in shares
+    handover: int | None = None  # steps after which a dense metric takes over
 
 
-def plan(name: str, h: Regularizer, size: int, work: int) -> Plan:
-    # L-BFGS needs several proxes per step. With cheap data, only a problem on which the scalar
-    # metric has proved slow repays them.
-    cheap = name == "auto" and work < _CHEAP_DATA * size and not h.absent
-    if name == "auto":
-        name = _automatic(size, work, cheap)
-    if name == "scalar":
+def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
+    """A run that may not change its metric gets the one that suits a long run."""
+    h, size, work = form.regularizer, form.size, form.work
+    rebuild = form.hessian_cost + cost.inverse(size)
+    wait = cost.patience(rebuild, work + _LBFGS_WORK * size)
+    offered = name == "auto" and form.execution.has_room and wait < _LONGEST_RUN
+    at_once = offered and wait < (_SHORT_RUN if may_hand_over else _LONG_RUN)
+    if name == "dense" or at_once or form.execution.dear:
+        steps = cost.patience(2 * rebuild, work + _DENSE_PRODUCTS * cost.matrix_vector(size))
+        shortest = _SHORTEST_LIFETIME if may_hand_over else _SETTLED_LIFETIME
         return Plan(
-            "Barzilai-Borwein", lambda x, curvature: BarzilaiBorwein(curvature), frugal=True
-        )
-    if name == "dense":
-        return Plan(
-            "BFGS",
-            lambda x, _: BFGS.identity(x),
+            "damped Hessian",
+            lambda x, _: Dense.identity(x),
             patience=_DENSE_PATIENCE,
-            lifetime=_DENSE_LIFETIME,
+            lifetimes=Lifetimes(
+                shortest, min(max(steps, shortest), LONGEST_LIFETIME), LONGEST_LIFETIME
+            ),
             inner_iterations=_DENSE_INNER_ITERATIONS,
             most_boost=_MOST_BOOST,
             assembled=True,
+        )
+    # L-BFGS needs several proxes per step. With cheap data, only a problem on which the scalar
+    # metric has proved slow repays them.
+    cheap = name == "auto" and work < _CHEAP_DATA * size and not h.absent
+    if name == "scalar" or (cheap and size > _WIDEST_LBFGS):
+        return Plan(
+            "Barzilai-Borwein", lambda x, curvature: BarzilaiBorwein(curvature), frugal=True
         )
     affordable = min(_INNER_ITERATIONS, _FEWEST_INNER_ITERATIONS + work // (_PROX_WORK * size))
     return Plan(
         "L-BFGS",
         lambda x, curvature: LBFGS.empty(x, curvature, h, _WARMUP if cheap else 0),
-        lifetime=_LIFETIME if h.entry_steps else None,  # its units are all that a rebuild renews
+        lifetimes=_LIFETIMES if h.entry_steps else None,  # a rebuild renews only its units
         inner_iterations=_INNER_ITERATIONS if h.differentiable else affordable,
+        handover=wait if offered and may_hand_over else None,
     )
-
-
-def _automatic(size: int, work: int, cheap: bool) -> str:
-    if size <= _ALWAYS_DENSE or (size <= _WIDEST_DENSE and size**2 <= work):
-        return "dense"
-    return "scalar" if cheap and size > _WIDEST_LBFGS else "low-rank"

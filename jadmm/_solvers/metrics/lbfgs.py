@@ -77,6 +77,10 @@ class LBFGS(NamedTuple):
     def penalty(self) -> Array:
         return self.relative_penalty * self.diagonal
 
+    @property
+    def exact(self) -> bool:
+        return False
+
     def _project(self, v: Array) -> Array:
         return jnp.tensordot(self.pairs, v, v.ndim)
 
@@ -148,8 +152,9 @@ class LBFGS(NamedTuple):
         """The pairs are kept if the units still fit and the steps make progress."""
         x, units, base = model.x, self.units, curvature.guess
         if model.regularizer.entry_steps:
-            units, probe = equilibrated(curvature.hessian_times, units), probe_like(x)
-            seen = norm(curvature.hessian_times(probe / units) / units) / norm(probe)
+            product = curvature.hessian.times(x)
+            units, probe = equilibrated(product, units), probe_like(x)
+            seen = norm(product(probe / units) / units) / norm(probe)
             base = jnp.where(jnp.any(units != 1) & (seen > 0), seen, base)
         new = LBFGS.empty(x, base, model.regularizer, self.warmup)._replace(units=units)
         return choose(jnp.any(units != self.units) | curvature.stuck, new, self)

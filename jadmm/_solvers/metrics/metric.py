@@ -19,9 +19,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import dot, rounding, weighted_square
-from jadmm._problems.row_hessian import RowHessian
 
 # Powell's damping (Math. Program. 14, 1978): where g curves less than this share of the model along
 # a step, the model falls only to that share, and so stays positive definite.
@@ -66,6 +66,10 @@ class Model(NamedTuple):
         """The trial for s = −B⁻¹∇g, when there is no h."""
         return self.trial(self.x + s, jnp.zeros_like(s), -dot(self.gradient, s))
 
+    def change(self, trial: Trial) -> Array:
+        """The model's value, up to a constant."""
+        return dot(self.gradient, trial.point - self.x) + trial.sBs / 2 + trial.h
+
     def is_lowered_by(self, trial: Trial) -> Array:
         """Where rounding hides the change of h, its subgradient tells it."""
         s, here = trial.point - self.x, self.regularizer.value(self.x)
@@ -88,17 +92,30 @@ class Budget(NamedTuple):
     accuracy: float = INNER_ACCURACY
 
 
-ByRows = Callable[[], RowHessian | None]  # the Hessian as matrices, if the loss is a linear model
+class Hessian(NamedTuple):
+    """That of g, as functions of x."""
+
+    times: Callable[[Array], Callable[[Array], Array]]
+    written: int  # array entries that one such product writes
+    # For a linear model: the matrix, or on request the same with each row's curvature positive.
+    by_rows: Callable[[Array, Array], Array] | None = None
+
+    @staticmethod
+    def of(smooth: Callable[[Array], Array], written: int) -> "Hessian":
+        return Hessian(lambda x: hessian_times(smooth, x), written)
+
+    def matrix(self, x: Array) -> Array:
+        return dense(self.times(x), x, self.written)
 
 
 class Curvature(NamedTuple):
     """What a metric may be rebuilt from."""
 
-    hessian_times: Callable[[Array], Array]
-    written: int  # array entries that one such product writes
+    hessian: Hessian
     guess: Array  # the curvature to assume where the Hessian shows none
     stuck: Array  # the metric has stopped making progress, so nothing in it is worth keeping
-    by_rows: ByRows | None = None
+    stale: Array  # if not, it has only lost its matrices
+    unrolled: bool
 
 
 class Metric(Protocol):
@@ -111,6 +128,10 @@ class Metric(Protocol):
     @property
     def bound(self) -> Array:
         """A diagonal metric at least as large as B, roughly."""
+
+    @property
+    def exact(self) -> Array | bool:
+        """Whether it was built from the Hessian itself, so that updates cannot better a new one."""
 
     def times(self, v: Array) -> Array:
         """Bv."""

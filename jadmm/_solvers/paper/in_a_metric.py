@@ -21,7 +21,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
-from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import norm
 from jadmm._problems.form import Report
@@ -30,7 +29,7 @@ from jadmm._results.certificate import Certificate
 from jadmm._results.solution import Record
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.metrics.factored import Factored
-from jadmm._solvers.metrics.metric import Curvature, Model
+from jadmm._solvers.metrics.metric import Hessian, Model
 from jadmm._solvers.paper import consensus
 from jadmm._solvers.paper.base import PaperAlgorithm, Upkeep
 from jadmm._solvers.paper.consensus import PaperConsensus
@@ -108,10 +107,8 @@ class InAMetric(PaperAlgorithm):
         x, old, smooth = iterate.x0, iterate.metric, self.form.smooth
         gradient = jax.grad(smooth)(x)
         guess = jnp.where(norm(gradient) > 0, norm(gradient), 1) / jnp.maximum(norm(x), 1)
-        curvature = Curvature(
-            hessian_times(smooth, x), self.form.written, guess, jnp.zeros((), bool)
-        )
-        new = lax.stop_gradient(old.rebuilt(Model(x, gradient, self.h), curvature))
+        hessian = Hessian.of(smooth, self.form.written).matrix(x)
+        new = lax.stop_gradient(old.rebuilt(Model(x, gradient, self.h), hessian, guess))
         points, slopes = (new.root @ old.inverse_root).T, old.root @ new.inverse_root
         blocks = self.plain.mapped(iterate.scaled.blocks, points, slopes)
         return Iterate(

@@ -7,7 +7,7 @@ from jadmm._inputs.regularizer import NO_REGULARIZER
 from jadmm._problems.residual import Evaluation
 from jadmm._solvers.default.quasi_newton import QuasiNewton
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
-from jadmm._solvers.metrics.choice import plan
+from jadmm._solvers.metrics.choice import Plan
 
 
 # With B = b the step is −1/b, and g falls by (b − ½)·sᵀBs/b. So σ = 1e-4 asks for b > 0.50005.
@@ -20,7 +20,12 @@ def test_a_step_needs_sufficient_decrease(b, expected, offset):
         value = offset + x @ x / 2
         return Evaluation(value, x, jnp.abs(x[0]), value)
 
-    method, x = QuasiNewton(NO_REGULARIZER, plan("scalar", NO_REGULARIZER, 1, 1), True), jnp.ones(1)
+    method, x = (
+        QuasiNewton(
+            NO_REGULARIZER, Plan("scalar", lambda x, b: BarzilaiBorwein(b), frugal=True), True
+        ),
+        jnp.ones(1),
+    )
     search = method.start(x, evaluate(x))._replace(metric=BarzilaiBorwein(jnp.asarray(b, x.dtype)))
     search = method.propose(search)
     after, accepted = method.conclude(search, evaluate(search.trial.point))

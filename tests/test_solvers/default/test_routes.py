@@ -12,7 +12,7 @@ from jadmm import Accelerated, prox
 from jadmm._solvers.default.consensus import QuasiNewtonConsensus
 from jadmm._solvers.default.pooled import PooledConsensus
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
-from jadmm._solvers.metrics.bfgs import BFGS
+from jadmm._solvers.metrics.dense import Dense
 from jadmm._solvers.metrics.lbfgs import LBFGS
 
 WIDTH, BLOCKS = 1100, 16
@@ -49,7 +49,7 @@ def wide_lasso():
     "problem, width, route, metric",
     [
         (wide_lasso, WIDTH, PooledConsensus, LBFGS),
-        (lasso, 10, QuasiNewtonConsensus, BFGS),
+        (lasso, 10, QuasiNewtonConsensus, Dense),
         (
             lambda: lasso(rows=(np.ones((2, 60_000)), np.ones(2)), num_blocks=2),
             60_000,
@@ -124,6 +124,6 @@ def test_pca_finds_the_leading_eigenvector_sooner_than_the_power_method(metric):
     problem = jadmm.Consensus.from_rows(lost_variance, rows, regularizer=prox.L2Ball(1.0))
     found = jadmm.solve(problem, np.full(20, 0.1), Accelerated(metric=metric), history=True)
     assert found.converged and found.iterations < np.log(1e-6) / np.log(0.98) / 2
-    assert type(metric_of(found.state)) is {"dense": BFGS, "low-rank": LBFGS}[metric]
+    assert type(metric_of(found.state)) is {"dense": Dense, "low-rank": LBFGS}[metric]
     close(jnp.abs(found.x @ basis[0]), 1, 1e-9)
     assert np.nanmax(np.diff(jax.device_get(found.history.objective))) <= 1e-12

@@ -1,21 +1,21 @@
-"""What the default does with a sum over rows: linear models, a first sample, and sparse rows."""
+"""What the default does with a sum over rows: linear models, and sparse rows."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
-from problems import close, solve_quietly
+from problems import close
 from scipy import sparse
 
 import jadmm
 from jadmm import Consensus, prox
-from jadmm._blocks.mapper import Execution
+from jadmm._driver.job import prepare
 from jadmm._inputs.tracing.linear_model import as_linear_model
-from jadmm._inputs.tracing.reader import Reader
 
 rng = np.random.default_rng(0)
-X = rng.normal(size=(40_001, 24))
+X = rng.normal(size=(9001, 24))
 Y = X @ rng.normal(size=24) + rng.normal(size=len(X))
 ZERO = np.zeros(24)
 
@@ -34,6 +34,8 @@ def cauchy(w, row):
         (lambda x, a: jnp.cos(a @ x), True),
         (lambda x, a: jnp.exp(z := a[1:] @ x[1:] + x[0]) - a[0] * z, True),
         (lambda x, a: jnp.cos(jnp.sum(a * x)) * a[0], True),
+        (jax.jit(lambda x, a: jax.checkpoint(jnp.cos)(jax.jit(jnp.dot)(a, x))), True),
+        (jax.jit(lambda x, a: jnp.cos((dot := jax.jit(jnp.dot))(a, x)) + dot(a**2, x) ** 2), False),
         (lambda x, a: jnp.cos(a @ x) + x @ x, False),
         (lambda x, a: jnp.cos(a @ x) * x[0], False),
         (lambda x, a: jnp.cos(a @ x**2), False),
@@ -49,49 +51,46 @@ def test_a_linear_model_is_recognised_and_gives_its_hessian(loss, linear):
         close(model.curvature(x, a) * np.outer(direction, direction), jax.hessian(loss)(x, a))
 
 
-@pytest.mark.parametrize("size", [5, 130])
-def test_the_hessian_by_rows_whole_and_drawn(size):
-    A, b, x = rng.normal(size=(1501, size)), 5 * rng.normal(size=1501), np.zeros(size)
-    problem = Consensus.from_rows(cauchy, (A, b), groups=np.arange(1501) < 100)
-    space = problem._space(x)
-    read = problem._read(Reader(space.dtype, ()), space)
-    found = jax.jit(lambda x: read._form(space, Execution()).row_hessian(x))(x)
-    bend = (1 - b**2) / (1 + b**2) ** 2 / 1501
-    absolute = A.T * np.abs(bend) @ A
-    if size == 5:
-        close(np.stack(found), np.stack([absolute, A.T * bend @ A]))
-    else:
-        uniform = A[::4].T * np.abs(bend[::4]) @ A[::4] * 4  # about as many rows
-        assert np.linalg.norm(found.absolute - absolute) < 0.7 * np.linalg.norm(uniform - absolute)
+@pytest.mark.parametrize("devices", [None, 4])
+def test_the_hessian_by_rows_over_chunks_groups_and_devices(devices):
+    A, b, x = X, 5 * Y, ZERO
+    problem = Consensus.from_rows(cauchy, (A, b), groups=np.digitize(np.arange(9001), [100, 4000]))
+    mesh = devices and jax.make_mesh((devices,), ("blocks",))
+    job = prepare(problem, x, None, None, mesh, "highest", ()).job
+
+    @jax.jit
+    def hessians(job):
+        with job.opened(problem._space(x)) as engine:
+            some = engine.form.hessian(jnp.asarray(x), jnp.array([True, False, False]))
+            return *(engine.form.row_hessian(jnp.asarray(x), p) for p in (False, True)), some
+
+    bend = (1 - b**2) / (1 + b**2) ** 2 / len(b)
+    weights = bend, np.abs(bend), bend * (np.arange(len(b)) < 100)
+    close(np.stack(hessians(job)), np.stack([A.T * w @ A for w in weights]), 1e-12)
 
 
-def fit(y=Y):
-    return Consensus.from_rows(squares, (X, y), num_blocks=1)
+def categories():
+    """In raw units: an intercept, a year, and a category in which most levels are rare."""
+    rng = np.random.default_rng(3)
+    level = np.minimum(rng.zipf(1.3, 900), 140)
+    A = np.c_[np.ones(900), rng.integers(1990, 2010, 900), level[:, None] == np.unique(level)]
+    return A, np.sin(level) + (A[:, 1] - 2000) / 10 + 0.3 * rng.normal(size=900)
 
 
-def is_sampling(solution):
-    return solution.state._iterate.sampling.active
+def test_rare_levels_and_collinear_columns_take_few_steps_with_or_without_jit():
+    A, b = categories()
+    weights, x = 1e-3 * A.std(axis=0), cp.Variable(A.shape[1])
+    cost = cp.sum_squares(A @ x - b) / (2 * len(b)) + weights @ cp.abs(x)
+    least = cp.Problem(cp.Minimize(cost)).solve("CLARABEL")
 
+    def fit(loss):
+        problem = Consensus.from_rows(loss, (A, b), regularizer=prox.L1(weights))
+        return jadmm.solve(problem, np.zeros(A.shape[1]))
 
-def test_steps_on_a_sample_lead_to_the_answer_of_all_rows():
-    found, early = jadmm.solve(fit(), ZERO), solve_quietly(fit(), ZERO, max_iters=1)
-    assert found.converged and is_sampling(early) and not is_sampling(found)
-    close(found.x, np.linalg.lstsq(X, Y)[0])
-    # A run that is cut short shows the figures of all rows, and resumes as if it had not been.
-    residual = X @ early.x - Y
-    close((early.objective, *early.state.y[0]), (np.mean(residual**2) / 2, *-residual @ X / len(Y)))
-    resumed = jadmm.solve(fit(), early.state)
-    assert resumed.state.iteration == found.iterations
-    close(resumed.x, found.x, 1e-13)
-    close(jadmm.solve(fit(-Y), early.state).x, -found.x)
-    assert jadmm.solve(fit(), found.x).iterations <= 2
-
-
-def test_a_sample_that_misleads_or_misses_a_nan_does_no_harm():
-    y = np.where(np.arange(len(Y)) % 2, -0.9 * Y, Y)
-    close(jadmm.solve(fit(y), ZERO).x, np.linalg.lstsq(X, y)[0])
-    y[1] = np.nan
-    assert solve_quietly(fit(y), ZERO).status == jadmm.Status.NON_FINITE
+    found, plain, jitted = fit(squares), fit(cauchy), fit(jax.jit(cauchy))
+    assert found.converged and found.iterations <= 12 and found.objective < least + 1e-9
+    assert plain.converged and jitted.iterations == plain.iterations <= 40
+    close(jitted.x, plain.x, 1e-9)
 
 
 def ragged():
@@ -119,12 +118,3 @@ def test_the_entries_of_sparse_rows_may_be_traced():
         return Consensus.from_rows(squares, (scaled, Y[:300])).objective(x)
 
     close(jax.grad(objective)(1.0), np.mean((A @ x - Y[:300]) * (A @ x)))
-
-
-def test_the_sample_is_not_fooled_by_rows_that_alternate():
-    units, odd = np.geomspace(1, 1e3, 24), np.arange(len(Y)) % 2
-    found = jadmm.solve(
-        Consensus.from_rows(squares, (X * units * odd[:, None], Y), num_blocks=1), ZERO
-    )
-    assert found.iterations < 20
-    close(found.x * units, np.linalg.lstsq(X[1::2], Y[1::2])[0])

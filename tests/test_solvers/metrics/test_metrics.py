@@ -11,9 +11,10 @@ from jadmm import prox
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._linalg.equilibration import equilibrated
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
-from jadmm._solvers.metrics.bfgs import BFGS
+from jadmm._solvers.metrics.dense import Dense
+from jadmm._solvers.metrics.inner_admm import by_admm
 from jadmm._solvers.metrics.lbfgs import LBFGS
-from jadmm._solvers.metrics.metric import Budget, Curvature, Model
+from jadmm._solvers.metrics.metric import Budget, Curvature, Hessian, Model
 from jadmm._solvers.metrics.semismooth_newton import by_newton
 
 N = 12
@@ -49,8 +50,8 @@ def dense(metric):
 
 
 def bfgs(h=L1, hessian=HESSIAN):
-    curvature = Curvature(lambda v: hessian @ v, N, 1.0, False)
-    return jax.jit(lambda x: BFGS.identity(x).rebuilt(Model(x, GRADIENT, h), curvature))(X)
+    curvature = Curvature(Hessian(lambda _: jnp.asarray(hessian).dot, N), 1.0, False, True, False)
+    return jax.jit(lambda x: Dense.identity(x).rebuilt(Model(x, GRADIENT, h), curvature))(X)
 
 
 def lbfgs(h=L1, count=5):
@@ -169,3 +170,35 @@ def test_equilibration_finds_the_units_and_then_keeps_them():
     rows = np.linalg.norm(H / np.outer(units, units), axis=1)
     assert rows.max() < 10 * rows.min()
     assert np.array_equal(balance(H, units), units)
+
+
+@pytest.mark.parametrize("name", ["L1", "L2Ball"])
+def test_newton_steps_find_the_prox_where_collinear_columns_defeat_admm(name):
+    rng = np.random.default_rng(1)
+    columns = rng.normal(size=(40, 3)) @ rng.normal(size=(3, N)) + 0.01 * rng.normal(size=(40, N))
+    h = flat(prox.L1(0.01) if name == "L1" else prox.L2Ball(30.0))
+    metric, gradient = bfgs(h, columns.T @ columns / 40), columns.T @ rng.normal(size=40)
+    B, z = np.asarray(dense(metric)[0]), cp.Variable(N)
+    quadratic = gradient @ (z - X) + cp.quad_form(z - X, (B + B.T) / 2) / 2
+    cost, *limits = [0.01 * cp.norm1(z)] if name == "L1" else [0, cp.norm(z) <= 30]
+    least = cp.Problem(cp.Minimize(quadratic + cost), limits).solve("CLARABEL")
+
+    @jax.jit
+    def errors(metric):
+        model, budget = Model(jnp.asarray(X), gradient, h), Budget(60, jnp.int32(1), False)
+        plain = model.gradient_step(metric.bound)
+        trials = by_admm(metric, model, plain, budget), metric.minimise(model, plain, True, budget)
+        return [1 - model.change(trial) / least for trial in trials]
+
+    alone, finished = errors(metric)
+    assert abs(finished) < 1e-5 < 1e-4 < alone
+
+
+def test_the_damping_rises_while_steps_overshoot_and_falls_otherwise():
+    curvature = Curvature(Hessian(lambda _: jnp.asarray(HESSIAN).dot, N), 1.0, False, True, False)
+    rebuilt = jax.jit(lambda metric: metric.rebuilt(Model(X, GRADIENT, L1), curvature))
+    metric = updated(bfgs(), STEPS[0], STEPS[0], False)
+    calm, strained = rebuilt(metric), rebuilt(metric.scaled(50.0))
+    assert calm.damping < metric.damping < strained.damping
+    close(strained.matrix, HESSIAN + strained.damping * np.diag(np.diag(HESSIAN)), 1e-12)
+    close((calm.scale, strained.scale), (1, 50), 0.1)  # the rejected step is not tried again

@@ -6,8 +6,8 @@ In Douglas-Rachford form the one state is s = z + R⁻¹y, for a diagonal penalt
     x  = argmin f(x) + h(x) + ½‖Cx + b − (2z − s)‖²_R
     s⁺ = s + α(Cx + b − z), and then Anderson acceleration.
 
-The parts are `scaling.py` and `penalty.py` for R, `x_steps.py` for x, and `newton.py`, which takes
-over on small problems. A nonconvex g gets neither relaxation nor acceleration, and a rising R.
+The parts are `scaling.py` and `penalty.py` for R, `x_steps.py` for x, and `semismooth.py`, which
+takes over on small problems. A nonconvex g gets no relaxation or acceleration, and a rising R.
 
 The acceleration and the residuals take more passes over the rows than the three lines above. So
 where no matrix is factorised and the proxes are cheap, they come only after every few steps, and
@@ -32,11 +32,12 @@ from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import all_finite, epsilon, norm, ratio
 from jadmm._problems.two_block import TwoBlock
-from jadmm._solvers.default.two_block import newton
 from jadmm._solvers.default.two_block.penalty import Penalty
 from jadmm._solvers.default.two_block.scaling import Scaling, first_penalty, scaling_of
 from jadmm._solvers.default.two_block.systems import Iterative
+from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, takeover
 from jadmm._solvers.default.two_block.x_steps import Anchor, x_step_for
+from jadmm._solvers.semismooth import Outer, newton_step
 
 _RELAXATION = 1.8  # α; any below 2 converges. Chosen on the splits benchmark
 # Anderson's memory, as in Fu, Zhang and Boyd; and half of it once that would not fit in the cache.
@@ -68,8 +69,8 @@ class Splitting(NamedTuple):
     factor: Any
     anchor: Anchor | None  # kept only if f is quadratic
     anderson: Anderson | None
-    outer: newton.Outer | None
-    spent: Array  # products with the x step's matrix, from the iteration `newton.LEAST_ADMM` on
+    outer: Outer | None
+    spent: Array  # products with the x step's matrix, from the iteration `LEAST_ADMM` on
     age: Array  # iterations since the start
 
 
@@ -79,7 +80,7 @@ class ADMM:
         self.x_step = x_step_for(problem, may_factorise, fixed, unrolled)
         self.problem, self.fixed, self.unrolled = self.x_step.problem, fixed, unrolled
         self.h_is_term = len(self.problem.terms) > len(problem.terms)
-        self.takeover = newton.takeover(self.problem) if may_factorise else None
+        self.takeover = takeover(self.problem) if may_factorise else None
         cheap = self.problem.convex and all(t.g.differentiable for t in self.problem.terms)
         matrix_free = isinstance(getattr(self.x_step, "system", None), Iterative)
         self.stride = _STRIDE if cheap and (matrix_free or problem.x_step is not None) else 1
@@ -107,7 +108,7 @@ class ADMM:
             anderson=Anderson.new(image, _MEMORY // (1 + (image.size > _LONG_ROWS)))
             if problem.convex
             else None,
-            outer=None if self.takeover is None else newton.Outer.new(y),
+            outer=None if self.takeover is None else Outer.new(y),
             spent=jnp.int32(0),
             age=jnp.int32(0),
         )
@@ -146,7 +147,7 @@ class ADMM:
             anchor=state.anchor and anchor,
             s=s + (_RELAXATION if self.problem.convex else 1) * (image - z),
             outer=state.outer and state.outer._replace(multiplier=point.y),
-            spent=state.spent + (state.age >= newton.LEAST_ADMM) * jnp.int32(products),
+            spent=state.spent + (state.age >= LEAST_ADMM) * jnp.int32(products),
         )
         if self.stride == 1:
             return self._accelerated(state)
@@ -181,7 +182,7 @@ class ADMM:
         assert state.outer is not None
         known = getattr(state.factor, "hessian", None) if self.fixed else None
         hessian = None if known is None else known.matrix
-        step = newton.newton_step(
+        step = newton_step(
             self.problem, state.point.x, state.outer, state.rows, hessian, self.unrolled
         )
         point = _point(*step[:-1], state.scaling.units)

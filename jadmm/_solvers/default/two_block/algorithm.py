@@ -18,7 +18,7 @@ from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
 from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.default.two_block.admm import ADMM, Splitting
-from jadmm._solvers.default.two_block.newton import LEAST_ADMM
+from jadmm._solvers.default.two_block.takeover import LEAST_ADMM
 from jadmm._solvers.iteration import Active, Algorithm
 from jadmm._solvers.stagnation import Stagnation
 

@@ -1,5 +1,7 @@
 """Semismooth Newton steps on the augmented Lagrangian, to finish where ADMM crawls.
 
+They serve a split, min f(x) + g(Cx + b), and the prox in a dense metric, which is one.
+
 With z eliminated by its prox, the augmented Lagrangian is smooth in x alone:
 
     ∇φ(x) = ∇f(x) + Cᵀy,    y = R(s − prox(s)),    s = Cx + b + R⁻¹λ.
@@ -13,6 +15,7 @@ References:
     Lasso problems", SIAM J. Optim. 28(1), 2018.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,14 +27,9 @@ from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import dot, epsilon, norm, rounding
-from jadmm._problems.two_block import TwoBlock
+from jadmm._problems.two_block import Map, TwoBlock
 
 # All were chosen on the splits benchmark and the random splits.
-_MOST_VARIABLES = 2048
-_PRODUCT_SPEEDUP = 10  # of a product of matrices over one with a vector, per entry
-_OVERHEAD = 30_000  # entries that an iteration costs at the least
-# ADMM goes first, for about what the Newton steps would cost, and long enough to find its penalty.
-_STEPS_EXPECTED, _VARIABLES_PER_STEP, LEAST_ADMM = 5, 20, 10
 _FIRST_DAMPING, _DAMPING_RANGE = 0.01, (0.1, 10)  # and by what a step may change it
 _INNER_ACCURACY = 0.3  # Newton's decrement, beside the primal residual in the same norm
 _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this factor in each
@@ -48,9 +46,9 @@ class Outer(NamedTuple):
     noise: Array  # in that residual, when R was last at least ADMM's
 
     @staticmethod
-    def new(y: Array) -> "Outer":
+    def new(y: Array, damping: float = _FIRST_DAMPING) -> "Outer":
         one = jnp.ones((), y.dtype)
-        return Outer(y, one, _FIRST_DAMPING * one, 0 * one, jnp.int32(0), 0 * one)
+        return Outer(y, one, damping * one, 0 * one, jnp.int32(0), 0 * one)
 
 
 class Step(NamedTuple):
@@ -60,24 +58,18 @@ class Step(NamedTuple):
     y: Array
     penalty: Array  # R
     dual: Array  # the dual residual, as a multiplier in the norm of R⁻¹
+    noise: Array  # below which that is rounding
     outer: Outer
 
 
-def takeover(problem: TwoBlock) -> int | None:
-    """After how many of ADMM's products with its matrix Newton steps take over, if they apply."""
-    cheap = all(term.g.differentiable for term in problem.terms)
-    if (
-        not (cheap and problem.h.absent and problem.x_step is None)
-        or problem.size > _MOST_VARIABLES
-    ):
-        return None
-    product, size = 2 * sum(problem.cost), problem.size
-    step = size * (product + size**2 // 3) // _PRODUCT_SPEEDUP
-    return (_STEPS_EXPECTED + size // _VARIABLES_PER_STEP) * step // (product + _OVERHEAD)
-
-
 def newton_step(
-    problem: TwoBlock, x: Array, outer: Outer, base: Array, hessian: Array | None, unrolled: bool
+    problem: TwoBlock,
+    x: Array,
+    outer: Outer,
+    base: Array,
+    hessian: Array | None,
+    unrolled: bool,
+    solver: Callable[[Array], Map] = shifted_solver,
 ) -> Step:
     """`base` is ADMM's last penalty, one number per row, and `hessian` that of f, if known."""
     penalty = outer.growth * base
@@ -91,12 +83,14 @@ def newton_step(
 
     z, jacobian = jax.linearize(prox, image + shift)
     gradient = jax.grad(problem.f)(x) + problem.adjoint(multiplier(image, z))
-    matrix = problem.gram(lambda rows: penalty * (rows - (1 - outer.damping) * jacobian(rows)))
+    matrix = problem.gram(
+        lambda rows: penalty * (rows - (1 - outer.damping) * jacobian(rows)), problem.is_separable
+    )
     if hessian is not None:
         matrix += hessian
     elif problem.degree >= 2:
         matrix += dense(hessian_times(problem.f, x), x, problem.cost[1])
-    solve = shifted_solver(matrix)
+    solve = solver(matrix)
     move = -solve(gradient)
     change = problem.linear(move)
 
@@ -136,6 +130,7 @@ def newton_step(
         y,
         penalty,
         dual,
+        noise * jnp.sqrt(outer.growth),
         choose(solved, _multiplier_step(outer, y, residual, noise), outer),
     )
 

@@ -1,0 +1,42 @@
+"""A traced function without its calls, so that a `jax.jit` inside it hides nothing."""
+
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from jadmm._inputs.node import Function, PyTree
+
+_CALLS = ("jit", "pjit", "checkpoint", "remat2")
+
+
+def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
+    closed = jax.make_jaxpr(fn)(*examples)
+    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    eqns: list[Any] = []
+
+    def expand(jaxpr: Any, known: dict[Any, Any]) -> list[Any]:
+        """Its results. Variables are new, since one jaxpr may be called twice."""
+
+        def atom(v: Any) -> Any:
+            return v if isinstance(v, core.Literal) else known[v]
+
+        for eqn in jaxpr.eqns:
+            operands = list(map(atom, eqn.invars))
+            if eqn.primitive.name in _CALLS:
+                called = eqn.params["jaxpr"]
+                called = core.ClosedJaxpr(called, []) if isinstance(called, core.Jaxpr) else called
+                held = [core.Var(v.aval) for v in called.jaxpr.constvars]
+                constants.update(zip(held, called.consts, strict=True))
+                inputs = [*called.jaxpr.constvars, *called.jaxpr.invars]
+                results = expand(called.jaxpr, dict(zip(inputs, held + operands, strict=True)))
+            else:
+                results = [core.Var(v.aval) for v in eqn.outvars]
+                eqns.append(eqn.replace(invars=operands, outvars=results))
+            known.update(zip(eqn.outvars, results, strict=True))
+        return list(map(atom, jaxpr.outvars))
+
+    top = closed.jaxpr
+    results = expand(top, {v: v for v in (*top.constvars, *top.invars)})
+    flat = top.replace(constvars=list(constants), eqns=eqns, outvars=results)
+    return core.ClosedJaxpr(flat, list(constants.values()))

@@ -1,0 +1,39 @@
+"""The rule of cost: a cheap iteration runs until it has spent what the dear one would cost.
+
+Whichever of the two turns out to be needed, a run then takes at most about twice as long as if it
+had known. Costs are estimated from shapes, and not timed, so that a run is reproducible. Their
+unit is the time in which one array entry is read from memory, about a nanosecond on a CPU.
+"""
+
+# These were measured on two CPU cores in float64, at sizes from 150 to 4,000.
+OVERHEAD = 100_000  # of one iteration, in its small kernels
+_PRODUCT_SPEEDUP = 20  # multiply-adds of a product of matrices, per unit
+_CACHE_SPEEDUP = 4  # of a matrix that is read again and again
+_INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
+_CHOLESKY_SPEEDUP = 70
+
+
+def product(rows: int, inner: int, columns: int) -> int:
+    return rows * inner * columns // _PRODUCT_SPEEDUP
+
+
+def matrix_vector(size: int) -> int:
+    return size**2 // _CACHE_SPEEDUP
+
+
+def cholesky(size: int) -> int:
+    return size**3 // _CHOLESKY_SPEEDUP
+
+
+def inverse(size: int) -> int:
+    return size**3 // _INVERSE_SPEEDUP
+
+
+def hessian(size: int, read: int, written: int) -> int:
+    """By autodiff: a tangent for each variable, which goes through the data there and back."""
+    return 2 * (size * written + product(1, read, size))
+
+
+def patience(dear: int, cheap: int) -> int:
+    """How many cheap iterations spend what the dear step costs."""
+    return dear // (cheap + OVERHEAD)

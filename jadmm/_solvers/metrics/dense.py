@@ -1,0 +1,185 @@
+"""The dense metric: the Hessian, damped, and BFGS updates until it is worth forming again.
+
+In units in which its diagonal is about one,
+
+    B = H + μI    if that is positive definite, and otherwise    B = |H| + μI.
+
+|H| has the absolute values of H's eigenvalues or, for a linear model, of each row's curvature. As
+in Levenberg and Marquardt's method, μ rises while steps overshoot, and otherwise falls. The
+inverse of B + R is kept too, for the penalty R of the inner ADMM. After a step s that changed the
+gradient by Δ,
+
+    B⁺ = B + ΔΔᵀ/sᵀΔ − BssᵀB/sᵀBs,
+
+with Δ damped towards Bs where sᵀΔ is small, and the inverse follows by Sherman and Morrison.
+
+References:
+    Nocedal and Wright, Numerical Optimization, 2nd ed., 2006: section 3.4 for the eigenvalues,
+    6.1 for the update, 10.3 for μ, and procedure 18.2 for the damping of Δ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.definite import absolute, top_eigenvalue, units_of
+from jadmm._linalg.inverse import inverse, is_definite
+from jadmm._linalg.loops import choose, repeat, when
+from jadmm._linalg.vectors import all_finite, dot, epsilon, norm, outer, ratio
+from jadmm._solvers.metrics.dense_prox import minimiser
+from jadmm._solvers.metrics.inner_admm import WIDEST_SPECTRUM, tuned_penalty
+from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
+
+# All were chosen on the tables, the sweep and CUTEst together.
+_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-5, 10, 100
+_STRAIN = 2  # μ rises if rejected steps have left B scaled up by this much
+_PENALTY = 0.1  # R
+# One step shrinks the whole of B by at most this; and, once B is back at its built size, by only
+# a root of that, since the update itself has mended the direction of the step.
+_LEAST_SHRINK, _SHRINK_ROOT = 0.3, 0.25
+_LEAST_DAMPING = 10  # times √n machine epsilons, which is the rounding in the eigenvalues of H
+_LEAST_PIVOT = 100  # in machine epsilons: a smaller denominator would ruin the inverse
+
+
+class Dense(NamedTuple):
+    """B = scale·matrix, and R = scale·diag(shift)."""
+
+    scale: Array
+    matrix: Array
+    inverse: Array  # of matrix + diag(shift)
+    shift: Array
+    weights: Array  # the squared units in which `top` is the largest eigenvalue
+    top: Array
+    damping: Array  # μ
+    exact: Array  # whether H was positive definite
+    direction: Array  # of the last trial
+    along: Array  # the curvature of `matrix` there
+
+    @staticmethod
+    def identity(x: Array) -> "Dense":
+        eye, one, no = jnp.eye(x.size, dtype=x.dtype), jnp.ones((), x.dtype), jnp.zeros((), bool)
+        zeros, damping = jnp.zeros_like(x), _DAMPING_FALL * _FIRST_DAMPING * one
+        return Dense(one, eye, eye, zeros, zeros + 1, one, damping, no, zeros.ravel(), 0 * one)
+
+    @property
+    def diagonal(self) -> Array:
+        return self.scale * jnp.diagonal(self.matrix).reshape(self.weights.shape)
+
+    @property
+    def bound(self) -> Array:
+        return self.scale * self.top * self.weights
+
+    @property
+    def penalty(self) -> Array:
+        return self.scale * self.shift
+
+    def times(self, v: Array) -> Array:
+        return self.scale * (self.matrix @ v.ravel()).reshape(v.shape)
+
+    def resolvent(self, v: Array) -> Array:
+        return (self.inverse @ v.ravel()).reshape(v.shape) / self.scale
+
+    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+        if model.regularizer.absent:  # then R is zero
+            return model.newton_step(-self.resolvent(model.gradient))
+        return when(wanted, lambda _: minimiser(self, model, plain, budget), plain, budget.unrolled)
+
+    def scaled(self, factor: Array) -> "Dense":
+        return self._replace(scale=self.scale * factor)
+
+    def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "Dense":
+        length = norm(s)
+        s = jnp.where(jnp.isfinite(length), ratio(s, length), 0).ravel()
+        change = jnp.where(usable, ratio(change, length), 0).ravel()
+        image = self.matrix @ s
+        modelled, seen = dot(s, image), dot(s, change)
+        # Self-scaling: a model that is too large along the step is likely too large elsewhere.
+        shrink = jnp.clip(ratio(seen, self.scale * modelled), _LEAST_SHRINK, 1)
+        shrink = jnp.where(usable, shrink, 1)
+        scale = self.scale * jnp.where(self.scale > 1, shrink, shrink**_SHRINK_ROOT)
+        change, seen = change / scale, seen / scale
+        mix = ratio((1 - DAMPING) * modelled, modelled - seen)
+        mix = jnp.where(seen < DAMPING * modelled, mix, 1)
+        change = mix * change + (1 - mix) * image
+        added, removed = ratio(1, dot(s, change)), ratio(1, modelled)
+        first = self.inverse @ change
+        down = added / (1 + added * dot(change, first))
+        second = self.inverse @ image - down * first * dot(first, image)
+        pivot = 1 - removed * dot(image, second)
+        safe = usable & (added > 0) & (removed > 0) & (pivot > _LEAST_PIVOT * epsilon(s))
+        factors = jnp.stack([added, removed, down, ratio(removed, pivot)])
+        added, removed, down, up = jnp.where(safe, factors, 0)
+        return self._replace(
+            scale=scale,
+            matrix=self.matrix + added * outer(change) - removed * outer(image),
+            inverse=self.inverse - down * outer(first) + up * outer(second),
+            top=jnp.maximum(self.top, added * dot(change, change / self.weights.ravel())),
+            direction=s,
+            along=jnp.where(safe, dot(s, change), modelled),
+        )
+
+    def rebuilt(self, model: Model, curvature: Curvature) -> "Dense":
+        """It reads neither of the old matrices."""
+        x, h = model.x, model.regularizer
+        # Without a derivative of the prox no Newton step makes up for a slow inner ADMM.
+        least = _LEAST_DAMPING * x.size**0.5 * epsilon(x)
+        least = max(least, 0 if h.differentiable else 1 / WIDEST_SPECTRUM)
+        damping = jnp.where(self.scale > _STRAIN, _DAMPING_RISE, 1 / _DAMPING_FALL) * self.damping
+        damping = jnp.clip(damping, least, 1)
+        units, matrix, exact = _definite(x, curvature, damping)
+        top = top_eigenvalue(matrix)
+        usual = h.convex and h.differentiable and not h.absent
+        penalty = _PENALTY if usual else tuned_penalty(matrix, top, units**2, model)
+        new = self.holding(units, matrix, top, penalty, h)
+        # What the steps have taught about their own length holds on, until H agrees with it.
+        known = ratio(self.scale * self.along, dot(self.direction, new.matrix @ self.direction))
+        scale = jnp.maximum(jnp.fmin(known, self.scale), 1)
+        return new._replace(scale=scale, damping=damping, exact=exact)
+
+    def holding(
+        self, units: Array, matrix: Array, top: Array, penalty: Array | float, h: Regularizer
+    ) -> "Dense":
+        """With this matrix, its largest eigenvalue and R, which are all given in these units."""
+        weights, eye = units**2, jnp.eye(len(units), dtype=units.dtype)
+        if not h.entry_steps:  # the prox takes one step, so R must be a multiple of the identity
+            common = jnp.exp(jnp.mean(jnp.log(weights)))
+            top = jnp.minimum(top * weights.max(), (jnp.abs(matrix) @ units * units).max()) / common
+            penalty = penalty if h.convex else top
+            weights = jnp.full_like(units, common)
+        relative = penalty * weights / units**2
+        resolvent = inverse(matrix + relative * eye)
+        # If rounding has defeated the factorisation, the updates start from the diagonal.
+        spare = eye, eye / (1 + relative)
+        matrix, resolvent = choose(all_finite(resolvent), (matrix, resolvent), spare)
+        return self._replace(
+            matrix=matrix * outer(units),
+            inverse=resolvent / outer(units),
+            shift=(penalty * weights).reshape(self.shift.shape),
+            weights=weights.reshape(self.shift.shape),
+            top=top,
+        )
+
+
+def _definite(x: Array, curvature: Curvature, damping: Array) -> tuple[Array, Array, Array]:
+    """Units, B in them, and whether it is the damped Hessian itself."""
+    eye, by_rows = jnp.eye(x.size, dtype=x.dtype), curvature.hessian.by_rows
+
+    def damped(hessian: Array) -> tuple[Array, Array, Array]:
+        units = units_of(hessian, curvature.guess)
+        matrix = hessian / units / units[:, None] + damping * eye
+        return units, matrix, is_definite(matrix)
+
+    if by_rows is None:
+        units, matrix, exact = damped(curvature.hessian.matrix(x))
+        turned = when(~exact, lambda m: absolute(m) + damping * eye, matrix, curvature.unrolled)
+        return units, turned, exact
+
+    def attempt(last: tuple) -> tuple:
+        units, matrix, definite = damped(by_rows(x, last[0] > 0))
+        return last[0] + 1, units, matrix, definite
+
+    begin = jnp.int32(0), jnp.diagonal(eye), eye, jnp.zeros((), bool)
+    count, units, matrix, _ = repeat(lambda last: ~last[3], attempt, begin, 2, curvature.unrolled)
+    return units, matrix, count == 1

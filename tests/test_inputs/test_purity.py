@@ -1,0 +1,110 @@
+"""A loss is traced again unless it is proved to be as it was."""
+
+import functools
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jadmm
+from jadmm._inputs.tracing import reader
+from jadmm._inputs.tracing.purity import snapshot
+
+SHIFT, TABLE, settings = 1.0, {"shifts": [1.0]}, types.ModuleType("settings")
+settings.shift = 1.0
+
+
+def helper(x):
+    return x - SHIFT
+
+
+def by_default(x, shift=1.0):
+    return (x - shift) ** 2
+
+
+def closure():
+    shift = 1.0
+
+    def change(_):
+        nonlocal shift
+        shift = 3.0
+
+    return lambda x: (x - shift) ** 2, change
+
+
+def _global(patch):
+    patch.setitem(globals(), "SHIFT", 3.0)
+
+
+CHANGES = {
+    "a global": (lambda x: (x - SHIFT) ** 2, _global),
+    "in a helper": (lambda x: helper(x) ** 2, _global),
+    "in a nested function": (lambda x: sum((x - SHIFT) ** 2 for _ in range(1)), _global),
+    "the helper": (
+        lambda x: helper(x) ** 2,
+        lambda p: p.setitem(globals(), "helper", lambda x: x - 3.0),
+    ),
+    "a container": (
+        lambda x: (x - TABLE["shifts"][0]) ** 2,
+        lambda p: p.setitem(TABLE, "shifts", [3.0]),
+    ),
+    "a module": (lambda x: (x - settings.shift) ** 2, lambda p: p.setattr(settings, "shift", 3.0)),
+    "a default": (
+        functools.partial(by_default),
+        lambda p: p.setattr(by_default, "__defaults__", (3.0,)),
+    ),
+    "a closure": closure(),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_loss_is_traced_once_until_something_that_it_reads_changes(name, monkeypatch):
+    (loss, change), traces, trace = CHANGES[name], [], reader.trace
+    problem = jadmm.Composite(loss)
+    assert problem.objective(0.0) == 1
+    monkeypatch.setattr(reader, "trace", lambda *a, **k: traces.append(1) or trace(*a, **k))
+    assert problem.objective(0.0) == 1 and not traces
+    change(monkeypatch)
+    assert problem.objective(0.0) == 9
+
+
+def imports(x):
+    import random
+
+    return x * random.random()
+
+
+ARRAY, OBJECT, COUNTER = np.ones(1), types.SimpleNamespace(a=1), iter(range(9))
+WRAPPED = jax.vmap(functools.partial(by_default))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        imports,
+        lambda x: x * np.random.rand(),
+        lambda x: x * ARRAY,
+        lambda x: x * OBJECT.a,
+        lambda x: x * next(COUNTER),
+        lambda x: x * globals()["SHIFT"],
+        lambda x: x * helper.__globals__["TABLE"]["shifts"][0],
+        lambda x: x * jnp.load("shift.npy"),
+        lambda x: x * (settings if x.ndim else jnp).shift,
+        lambda x: WRAPPED(x),
+        lambda x: jax.pure_callback(helper, x, x),
+    ],
+)
+def test_nothing_is_proved_of_what_may_change_unseen(loss):
+    assert snapshot(loss) is None
+
+
+def test_new_args_and_new_settings_of_jax_reach_a_remembered_loss():
+    def loss(x, shift):
+        return jnp.sum(x - shift + jnp.ones((1, 1)))
+
+    assert [jadmm.Composite(loss, args=(s,)).objective(np.zeros(1)) for s in (1.0, 3.0)] == [0, -2]
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="broadcast"):
+        jadmm.Composite(loss, args=(1.0,)).objective(np.zeros(1))
