@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.harness import report
+from benchmarks.harness import corpus_report, report
 from benchmarks.harness.timing import Budget
 from benchmarks.suites import (
     decisions,
@@ -44,6 +44,7 @@ SUITES = {
     "text": wide.text,
     "decisions": decisions.decisions,
 }
+_CORPORA = ("tables", "qps")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -69,9 +70,12 @@ def main(arguments: list[str] | None = None) -> None:
         jax.config.update("jax_enable_x64", name not in ("float32", "network", "decisions"))
         rows = list(SUITES[name](budget))
         (options.out / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}))
-        (options.out / f"{name}.md").write_text(report.table(rows) + "\n", encoding="utf-8")
-        report.plot(rows, options.out / f"{name}.png")
-        print(f"\n## {name} {machine}\n\n{report.table(rows)}", flush=True)
+        text, plot = report.table(rows), report.plot
+        if name in _CORPORA:
+            text, plot = f"{text}\n\n{corpus_report.summary(rows)}", corpus_report.profile
+        (options.out / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+        plot(rows, options.out / f"{name}.png")
+        print(f"\n## {name} {machine}\n\n{text}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""ADMM and quasi-Newton solvers for nonconvex split problems, in JAX."""
+"""ADMM and Newton solvers for nonconvex split problems, in JAX."""
 
 from jadmm import plot, prox, schedules
 from jadmm._driver.api import init, solve, step

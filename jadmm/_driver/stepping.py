@@ -113,7 +113,7 @@ def dearly(due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -
     """`work` in the dear stage, if that is due. A batch holds one member's matrices at a time."""
     unrolled = job.execution.unrolled
 
-    def if_due(due: Array, job: Job, value: T) -> T:
+    def if_due(due: Array | bool, job: Job, value: T) -> T:
         return when(due, lambda value: work(job.executed(dear=True), value), value, unrolled)
 
     return (if_due if unrolled else sequential_vmap(if_due))(due, job, value)

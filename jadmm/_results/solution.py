@@ -30,8 +30,8 @@ class Solution(Node):
         objective: the objective at `x`.
         residual: the relative stationarity residual at `x`, which is what `tol` bounds.
         iterations: how many this call ran; `state.iteration` counts earlier calls too.
-        rho: the penalty at the end. A quasi-Newton method has none, and gives the largest
-            curvature of its metric.
+        rho: the penalty at the end. A Newton or quasi-Newton method has none, and gives the
+            largest curvature of its metric.
         lipschitz: the Lipschitz constant in use at the end.
         algorithm: the usual name of what ran, such as "method of multipliers".
         certificate: which theorem applies, or why none does.

@@ -24,8 +24,8 @@ _SMALL = 512  # variables, up to which Newton steps on the constraints are cheap
 class Accelerated(BuiltIn):
     """The default solver, with nothing to tune.
 
-    Without linear constraints or terms it is a proximal quasi-Newton method. With a metric B that
-    models the Hessian, one iteration proposes
+    Without linear constraints or terms it is a damped proximal Newton method, after some L-BFGS
+    steps if the Hessian is dear. With a metric B that models it, one iteration proposes
 
         x⁺ = argmin ⟨∇g(x), z − x⟩ + ½⟨z − x, B(z − x)⟩ + h(z),
 
@@ -38,7 +38,7 @@ class Accelerated(BuiltIn):
     Args:
         schedule: which blocks work in each iteration; None for all.
         metric: "dense" (a Hessian with BFGS updates, n² numbers), "low-rank" (limited-memory
-            BFGS, 20n), "scalar" (one number), or "auto" to choose by size and cost. With terms,
+            BFGS, 20n), "scalar" (one number), or "auto" to choose by cost. With terms,
             "low-rank" and "scalar" mean that no matrix is factorised.
     """
 

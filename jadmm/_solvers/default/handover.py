@@ -14,8 +14,9 @@ from jadmm._solvers.stagnation import Stagnation
 def handed_over(search: Search, due: Array) -> Search:
     """The dense metric is due for its first build, and has a stall of its own to come."""
     count = 0 * search.age
-    fresh = {"lifetime": count, "rejections": count, "stagnation": Stagnation.new(search.x.dtype)}
-    return choose(due, search._replace(**fresh), search)._replace(dear=due)
+    afresh = Stagnation.new(search.x.dtype)
+    new = search._replace(age=count, lifetime=count, rejections=count, stagnation=afresh)
+    return choose(due, new, search)._replace(dear=due)
 
 
 def entered(search: Search) -> Search:

@@ -27,7 +27,7 @@ NAMES = ("auto", "dense", "low-rank", "scalar")
 _LBFGS_WORK, _DENSE_PRODUCTS = 200, 40
 # Runs of L-BFGS are seldom shorter than the first, so a Hessian that costs less is formed at once.
 # Those under a schedule or with multipliers are seldom shorter than the second.
-_SHORT_RUN, _LONG_RUN = 25, 150
+_SHORT_RUN, _LONG_RUN = 25, 200
 _LONGEST_RUN = 10_000  # the default limit, within which a dearer Hessian would never be reached
 _SHORTEST_LIFETIME, LONGEST_LIFETIME = 3, 32  # of a Hessian, in steps
 # The rest were chosen on the sweep and the benchmarks.
@@ -65,7 +65,7 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
         steps = cost.patience(2 * rebuild, work + _DENSE_PRODUCTS * cost.matrix_vector(size))
         shortest = _SHORTEST_LIFETIME if may_hand_over else _SETTLED_LIFETIME
         return Plan(
-            "damped Hessian",
+            "BFGS from the Hessian",
             lambda x, _: Dense.identity(x),
             patience=_DENSE_PATIENCE,
             lifetimes=Lifetimes(

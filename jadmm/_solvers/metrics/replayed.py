@@ -71,12 +71,12 @@ class Replayed(NamedTuple):
         return self._replace(dense=self.dense.scaled(factor))
 
     def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "Replayed":
-        *logs, number = self.updates
-        entries = zip(logs, (s, change, self.dense.scale), strict=True)
-        logs = [log.at[number].set(entry, mode="drop") for log, entry in entries]
+        number = self.updates.number
+        entries = zip(self.updates[:3], (s, change, self.dense.scale), strict=True)
+        steps, changes, scales = (log.at[number].set(entry, mode="drop") for log, entry in entries)
         return self._replace(
             dense=self.dense.updated(s, change, usable, unrolled),
-            updates=Updates(*logs, number + jnp.int32(usable)),
+            updates=Updates(steps, changes, scales, number + jnp.int32(usable)),
         )
 
     def rebuilt(self, model: Model, curvature: Curvature) -> "Replayed":
@@ -92,7 +92,9 @@ class Replayed(NamedTuple):
         def update(carry: tuple[Array, Dense]) -> tuple[Array, Dense]:
             k, dense = carry
             dense = dense._replace(scale=updates.scales[k])
-            return k + 1, dense.updated(updates.steps[k], updates.changes[k], True, unrolled)
+            return k + 1, dense.updated(
+                updates.steps[k], updates.changes[k], jnp.ones((), bool), unrolled
+            )
 
         begin, most = (jnp.int32(0), dense), len(updates.scales)
         dense = repeat(lambda carry: carry[0] < updates.number, update, begin, most, unrolled)[1]

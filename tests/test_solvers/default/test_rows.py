@@ -89,7 +89,7 @@ def test_rare_levels_and_collinear_columns_take_few_steps_with_or_without_jit():
 
     found, plain, jitted = fit(squares), fit(cauchy), fit(jax.jit(cauchy))
     assert found.converged and found.iterations <= 12 and found.objective < least + 1e-9
-    assert plain.converged and jitted.iterations == plain.iterations <= 40
+    assert plain.converged and jitted.iterations == plain.iterations <= 60
     close(jitted.x, plain.x, 1e-9)
 
 

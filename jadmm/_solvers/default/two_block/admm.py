@@ -185,7 +185,9 @@ class ADMM:
         step = newton_step(
             self.problem, state.point.x, state.outer, state.rows, hessian, self.unrolled
         )
-        point = _point(*step[:-1], state.scaling.units)
+        point = _point(
+            step.x, step.image, step.z, step.y, step.penalty, step.dual, state.scaling.units
+        )
         return state._replace(point=point, outer=step.outer)
 
     def needs_review(self, state: Splitting) -> Array:
