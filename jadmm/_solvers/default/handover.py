@@ -1,4 +1,4 @@
-"""From L-BFGS to Newton steps, once L-BFGS has spent what a Hessian costs, or has stalled."""
+"""From L-BFGS to Newton steps, once L-BFGS has spent what a Hessian costs."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +10,14 @@ from jadmm._solvers.metrics.lbfgs import LBFGS
 from jadmm._solvers.metrics.replayed import Replayed
 from jadmm._solvers.stagnation import Stagnation
 
+# A run that has stalled gets no further, so it need have spent only this share. Without any such
+# limit, a quick failure on a problem with no minimiser would become a very slow one.
+_STALLED_SHARE = 0.25
 
-def handed_over(search: Search, due: Array) -> Search:
-    """The dense metric is due for its first build, and has a stall of its own to come."""
+
+def reviewed(search: Search, wait: int, stalled: Array) -> Search:
+    """If the dense metric takes over, it is due to be built, and its patience is new."""
+    due = search.stagnation.seen >= jnp.where(stalled, int(_STALLED_SHARE * wait), wait)
     count = 0 * search.age
     afresh = Stagnation.new(search.x.dtype)
     new = search._replace(age=count, lifetime=count, rejections=count, stagnation=afresh)

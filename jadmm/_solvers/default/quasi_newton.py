@@ -137,8 +137,7 @@ class QuasiNewton:
             stagnation=search.stagnation.observe(search.objective, search.noise, search.distance),
         )
         if self.plan.handover is not None:
-            spent = search.stagnation.seen >= self.plan.handover
-            search = handover.handed_over(search, spent | self.is_stalled(search))
+            search = handover.reviewed(search, self.plan.handover, self.is_stalled(search))
         return search, accepted
 
     def _moved(self, search: Search, evaluation: Evaluation) -> Search:
