@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from checkpoints.cases import (
 )
 
 import jadmm
+from jadmm._driver.checkpoint import digests, storage
 from jadmm.schedules import Cyclic, Random, Sample
 
 NEWEST = list(ARCHIVES)[-1]
@@ -249,7 +251,9 @@ def test_what_does_not_fit_is_refused(tmp_path, samples):
             jadmm.restore(samples / archive / "consensus-dense", like("consensus-float32"))
     jadmm.save(tmp_path, like())
     about = tmp_path / "jadmm-2" / "about" / "metadata"
-    about.write_text(about.read_text().replace('"format": 2', '"format": 3'))
+    record = json.loads(about.read_text()) | {"format": 3}
+    del record["digest"], record["digests"]
+    about.write_text(json.dumps(digests.signed(record, {})))
     with pytest.raises(ValueError, match="format 3.*upgrade"):
         jadmm.restore(tmp_path, like())
 
@@ -349,6 +353,68 @@ def test_a_damaged_step_opens_exactly_or_gives_way_with_a_warning(harm, tmp_path
     assert fallbacks >= 3
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_changed_byte_never_gives_other_numbers(tmp_path):
+    noise = jnp.asarray(np.random.default_rng(0).integers(2**63, size=4000, dtype=np.int64))
+    states = [like()._replace(_iterate=Own(*[jnp.zeros((3, 4))] * 3, noise + k)) for k in (0, 1)]
+    for state in states:
+        jadmm.save(tmp_path, state)
+    content = {file: data for file, data in files(tmp_path / "jadmm-2").items() if data}
+    record, largest = (
+        tmp_path / "jadmm-2/about/metadata",
+        max(content, key=lambda f: len(content[f])),
+    )
+    for file, place in (
+        (largest, len(content[largest]) // 2),
+        (record, content[record].index(b"[3") + 1),
+    ):
+        changed = bytearray(content[file])
+        changed[place] ^= 1
+        file.write_bytes(changed)
+        with pytest.warns(RuntimeWarning, match="cannot read jadmm-2"):
+            assert_same(jadmm.restore(tmp_path, states[1])._iterate, states[0]._iterate)
+        file.write_bytes(content[file])
+
+
+@pytest.mark.parametrize("name", ["run[1]", "a*b ?é%20#"])
+def test_any_folder_name_that_is_accepted_opens(name, tmp_path):
+    for iteration in range(1, 5):
+        jadmm.save(tmp_path / name, at(iteration))
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert jadmm.restore(tmp_path / name, like()).iteration == 4
+    assert names(tmp_path / name) == ["jadmm-2", "jadmm-3", "jadmm-4"]
+
+
+def test_a_backslash_is_refused_before_anything_is_written(tmp_path):
+    with pytest.raises(ValueError, match="directory must not have a backslash"):
+        jadmm.save(tmp_path / "a\\b" / "run", like())
+    assert names(tmp_path) == []
+
+
+def test_nothing_is_pruned_for_a_step_that_cannot_be_read_back(tmp_path, monkeypatch):
+    for iteration in 1, 2, 3:
+        jadmm.save(tmp_path, at(iteration))
+    before, write = files(tmp_path), storage.write
+
+    def garbled(orbax, step, about, arrays):
+        write(orbax, step, about, arrays | {"x": arrays["x"] + 1})
+
+    monkeypatch.setattr(storage, "write", garbled)
+    with pytest.raises(OSError, match="cannot be read back"):
+        jadmm.save(tmp_path, at(4))
+    assert files(tmp_path) == before
+
+
+def test_threads_that_save_at_once_are_all_stored(tmp_path):
+    def save(iteration):
+        jadmm.save(tmp_path / str(iteration // 2), at(iteration))
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(save, range(4)))
+    kept = [stored(step, "iteration") for step in tmp_path.glob("*/jadmm-*")]
+    assert sorted(kept) == [0, 1, 2, 3]
+
+
 def test_no_whole_step_is_an_error(tmp_path):
     with pytest.raises(FileNotFoundError, match="does not exist"):
         jadmm.restore(tmp_path / "run", like())
@@ -368,6 +434,7 @@ def test_a_save_that_is_cut_off_leaves_the_last_one_whole(tmp_path, monkeypatch)
         patch.setattr(orbax.StandardCheckpointHandler, "finalize", cut_off)
         jadmm.save(tmp_path, at(7))
     assert jadmm.restore(tmp_path, like()).iteration == 2
+    (tmp_path / "jadmm-2.orbax-checkpoint-tmp" / "_CHECKPOINT_METADATA.tmp").write_text("{")
     jadmm.save(tmp_path, at(9))
     assert jadmm.restore(tmp_path, like()).iteration == 9
     assert names(tmp_path) == ["jadmm-1", "jadmm-3"]

@@ -30,6 +30,13 @@ def local(directory: str | os.PathLike) -> Path:
     return Path(text).resolve()
 
 
+def writable(directory: str | os.PathLike) -> Path:
+    path = local(directory)
+    if any("\\" in part for part in path.parts[1:]):  # TensorStore would write to another folder
+        raise ValueError(f"directory must not have a backslash in its path, got {str(path)!r}")
+    return path
+
+
 def steps(directory: Path) -> list[Path]:
     """The folders that look like jadmm's steps, whole or not, newest first."""
     found = []
@@ -50,10 +57,10 @@ def next_step(directory: Path) -> Path:
 def prune(directory: Path) -> None:
     """Remove the oldest steps, and what saves that were cut off left behind."""
     for step in list(filter(_is_own, steps(directory)))[_KEPT:]:
-        _remove(step)
+        remove(step)
     for path in directory.iterdir():
-        if _UNFINISHED.fullmatch(path.name) and path.is_dir():
-            _remove(path)
+        if _UNFINISHED.fullmatch(path.name) and path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)  # Orbax's drafts have names of its own
 
 
 def _is_own(step: Path) -> bool:
@@ -74,7 +81,7 @@ def _is_remnant(step: Path) -> bool:
     return bool(names & {"about", "arrays"}) and names <= set(storage.ENTRIES)
 
 
-def _remove(step: Path) -> None:
+def remove(step: Path) -> None:
     """A link stays, and so does whatever the user has put beside jadmm's entries."""
     if step.is_symlink():
         return

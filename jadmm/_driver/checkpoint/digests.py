@@ -1,0 +1,42 @@
+"""Hashes of a step's record and arrays, by which a changed byte is noticed.
+
+Steps written before version 0.3.0 have none, and are taken as they are.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+
+from jadmm._driver.checkpoint.storage import Damaged, plain
+
+
+def signed(about: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
+    about = about | {"digests": {name: _of_array(array) for name, array in arrays.items()}}
+    return about | {"digest": _of_record(about)}
+
+
+def require_whole_record(about: dict[str, Any]) -> None:
+    rest = {key: value for key, value in about.items() if key != "digest"}
+    if about.keys() & {"digest", "digests"} and about.get("digest") != _of_record(rest):
+        raise Damaged("the record has changed since it was written")
+
+
+def require_whole_arrays(about: dict[str, Any], arrays: dict[str, Array]) -> None:
+    for name, digest in about.get("digests", {}).items():
+        if name in arrays and _of_array(arrays[name]) != digest:
+            raise Damaged(f"the array {name} has changed since it was written")
+
+
+def _of_record(about: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(about, sort_keys=True).encode()).hexdigest()
+
+
+def _of_array(array: Array) -> str:
+    array = plain(array)
+    if isinstance(array, Array) and not array.is_fully_addressable:
+        array = multihost_utils.process_allgather(array, tiled=True)
+    return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
