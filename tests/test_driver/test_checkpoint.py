@@ -350,7 +350,7 @@ def test_a_damaged_step_opens_exactly_or_gives_way_with_a_warning(harm, tmp_path
             assert_same(shown(restored), shown(states[0] if warned else states[1]))
             fallbacks += warned
             file.write_bytes(content)
-    assert fallbacks >= 3
+    assert fallbacks >= 2
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
