@@ -26,6 +26,7 @@ from problems import (
     lasso_answer,
     regression,
     sharing,
+    squared_error,
     states,
 )
 
@@ -161,9 +162,9 @@ def test_consensus_traffic_grows_with_neither_blocks_nor_rows(solver):
 
 @pytest.mark.parametrize("solver", [jadmm.Accelerated(), jadmm.Linearized()])
 def test_sharing_traffic_does_not_grow_with_the_blocks(solver):
-    problem = sharing((np.ones((2001, 6, 2)), np.ones((2001, 2)), np.ones(6)))
-    # The low-rank metric sums products of its 20 vectors; one device alone has 501 blocks.
-    assert largest_message(problem, np.zeros((2001, 2)), solver) <= 20 * 20
+    problem = sharing((np.ones((4001, 6, 2)), np.ones((4001, 2)), np.ones(6)))
+    # The low-rank metric sums products of its 20 vectors; one device alone has 1,001 blocks.
+    assert largest_message(problem, np.zeros((4001, 2)), solver) <= 20 * 20
 
 
 def test_a_sequential_sweep_refuses_a_mesh():
@@ -246,9 +247,11 @@ def equations(jaxpr):
                 yield from equations(inner)
 
 
-@pytest.mark.parametrize("solver, chunk", [("default", 8), ("exact", 10)])
+@pytest.mark.parametrize("solver, chunk", [("default", 3), ("exact", 10)])
 def test_factorisations_stay_outside_the_scan(solver, chunk):
-    program = jax.make_jaxpr(lambda: jadmm.solve(lasso(), np.zeros(N), SOLVERS[solver]).x)().jaxpr
+    """Without a regulariser, whose prox in the default's metric may need a Newton step."""
+    problem = jadmm.Consensus.from_rows(squared_error, regression(), num_blocks=K, args=(1.0,))
+    program = jax.make_jaxpr(lambda: jadmm.solve(problem, np.zeros(N), SOLVERS[solver]).x)().jaxpr
     scans = [e for e in equations(program) if e.primitive.name == "scan"]
     iterations = [e.params["jaxpr"].jaxpr for e in scans if e.params["length"] == chunk][-1]
 
@@ -259,6 +262,6 @@ def test_factorisations_stay_outside_the_scan(solver, chunk):
 
 
 def test_a_large_x_needs_no_square_matrix():
-    problem = lasso(rows=(np.ones((K, 3001)), np.ones(K)))
+    problem = lasso(rows=(np.ones((K, 9001)), np.ones(K)))
     for solver in SOLVERS.values():
-        assert "3001,3001" not in str(jax.make_jaxpr(jadmm.solve)(problem, np.zeros(3001), solver))
+        assert "9001,9001" not in str(jax.make_jaxpr(jadmm.solve)(problem, np.zeros(9001), solver))
