@@ -35,6 +35,7 @@ from jadmm._solvers.stagnation import Stagnation
 # A run still going after 40 steps is held back by the accuracy of its prox, so the inner budget
 # doubles then, and again every eight steps. Chosen on the random sweep.
 _BOOST_AFTER, _BOOST_EVERY = 32, 8
+_MOST_CANCELLED = 1e-6  # a step is never measured more finely, since the least objective may be 0
 
 
 class QuasiNewton:
@@ -152,12 +153,15 @@ class QuasiNewton:
             size = norm(memoryless.mapping)
         else:
             size = distance(trial.point, evaluation, self.h, search.steps(self.h))
+        # Large weights on collinear columns cancel, and then overstate the size of the objective.
+        extent = weighted_square(search.metric.diagonal, trial.point)
+        extent = jnp.minimum(extent, evaluation.magnitude + _MOST_CANCELLED * extent)
         return search._replace(
             x=trial.point,
             evaluation=evaluation,
             h=trial.h,
             distance=size,
-            last_step=ratio(trial.sBs, weighted_square(search.metric.diagonal, trial.point)),
+            last_step=ratio(trial.sBs, extent),
             length=norm(trial.point),
             memoryless=memoryless,
         )

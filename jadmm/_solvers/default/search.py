@@ -21,7 +21,7 @@ class Search(NamedTuple):
     distance: Array  # from stationarity: the norm of the gradient mapping
     length: Array  # ‖x‖
     response: Array  # ‖diag(B)·x‖, which stands in for the curvature term of the residual
-    last_step: Array  # sᵀBs of the last accepted step, relative to x in the same metric
+    last_step: Array  # sᵀBs of the last accepted step, over xᵀdiag(B)x or the objective
     trial: Trial
     metric: Metric
     memoryless: MemorylessBFGS | None  # None if h has no curvature, or its prox is too expensive

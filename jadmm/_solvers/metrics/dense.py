@@ -33,7 +33,7 @@ from jadmm._solvers.metrics.inner_admm import WIDEST_SPECTRUM, tuned_penalty
 from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
 
 # All were chosen on the tables, the sweep and CUTEst together.
-_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-5, 10, 100
+_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-8, 10, 100
 _STRAIN = 2  # μ rises if rejected steps have left B scaled up by this much
 _PENALTY = 0.1  # R
 # One step shrinks the whole of B by at most this; and, once B is back at its built size, by only

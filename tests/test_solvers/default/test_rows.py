@@ -118,3 +118,11 @@ def test_the_entries_of_sparse_rows_may_be_traced():
         return Consensus.from_rows(squares, (scaled, Y[:300])).objective(x)
 
     close(jax.grad(objective)(1.0), np.mean((A @ x - Y[:300]) * (A @ x)))
+
+
+def test_a_small_gradient_does_not_end_a_run_along_nearly_collinear_columns():
+    year = np.random.default_rng(4).integers(2005, 2016, len(X)).astype(float)
+    A, b = np.c_[year**0, year, year**2, X[:, 3:]], Y + (year - 2010) ** 2 / 100
+    found, units = jadmm.solve(Consensus.from_rows(squares, (A, b)), ZERO), np.abs(A).max(axis=0)
+    assert found.converged
+    close(found.x[:3] * units[:3] / np.linalg.lstsq(A / units, b)[0][:3], 1, 1e-4)
