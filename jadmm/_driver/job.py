@@ -125,7 +125,10 @@ def prepare(
         problem = problem._read(read, space)
     execution = Execution(mesh, precision, has_room=has_room_for_metric(space.size, space.dtype))
     job = Job(problem if mesh is None else problem._placed(mesh), solver, execution)
-    job, start, key = moved((read.typed(freeze(job)), start, key), mesh)
+    # As a list, since each pass over the job's own tree takes a twentieth of a small solve.
+    leaves, tree = jax.tree.flatten(job)
+    leaves, start, key = moved((read.typed(freeze(leaves)), start, key), mesh)
+    job = tree.unflatten(leaves)
     return Prepared(job, start, key, space.dtype)
 
 

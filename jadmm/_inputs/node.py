@@ -12,6 +12,10 @@ from jadmm._inputs import modes
 PyTree: TypeAlias = Any
 Function: TypeAlias = Callable[..., Any]
 
+# `jax.Array` comes last, since testing for it runs Python code.
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+_NUMBERS = (int, float, complex, jax.ShapeDtypeStruct, *_ARRAYS)
+
 
 class Node:
     """A pytree whose attributes are set once. Those named in `_static` are not leaves.
@@ -45,6 +49,9 @@ class Node:
 
     def _flatten(self) -> tuple[list[PyTree], tuple]:
         fields = self.__dict__
+        if not self._static:  # every call flattens some forty nodes, and most are this simple
+            names = tuple(sorted(fields))
+            return [fields[name] for name in names], (names, ())
         static = {n: fields[n] for n in self._static if n in fields and not _is_code(fields[n])}
         names = tuple(sorted(name for name in fields if name not in static))
         children = [hold(fields[n]) if n in self._static else fields[n] for n in names]
@@ -142,11 +149,11 @@ def is_builtin(tree: PyTree) -> bool:
 
 
 def is_array(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+    return isinstance(leaf, _ARRAYS)
 
 
 def _is_number(leaf: object) -> bool:
-    return is_array(leaf) or isinstance(leaf, int | float | complex | jax.ShapeDtypeStruct)
+    return isinstance(leaf, _NUMBERS)
 
 
 def is_traced(tree: PyTree) -> bool:

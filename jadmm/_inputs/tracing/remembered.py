@@ -21,7 +21,7 @@ def remembered(key: Hashable, read: Callable[[], Program], examples: tuple, args
     plain = all(is_array(v) or isinstance(v, jax.ShapeDtypeStruct | int) for v in leaves)
     if not plain or is_traced(leaves):
         return read()
-    key, given = (key, tree, *map(outline, leaves), _settings()), jax.tree.leaves(args)
+    key, given = (key, tree, *map(outline, leaves), _settings.eval_shape()), jax.tree.leaves(args)
     with _lock:
         program = _programs.get(key)
     if program is None:
