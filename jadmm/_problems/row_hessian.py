@@ -17,6 +17,7 @@ from jadmm._inputs.tracing.linear_model import as_linear_model
 # Rows are taken in chunks that stay in the cache, and so that the data is never copied whole.
 # On a CPU, 1,024 rows were the fastest from 50 to 800 variables.
 _CHUNK_ROWS, _CHUNK_ENTRIES = 1024, 2**16
+_STRIP, _MOST_STRIPS = 96, 4  # narrower ones multiply slowly, and more save little
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class RowLoss:
         chunks = -(-len(counted) // max(_CHUNK_ROWS, _CHUNK_ENTRIES // x.size))
         length = -(-len(counted) // chunks)
 
-        def of_chunk(first: Array | int) -> Array:
+        width = -(-x.size // min(_MOST_STRIPS, -(-x.size // _STRIP)))
+
+        def of_chunk(first: Array | int) -> list[Array]:
             # The last chunk ends at the last row, so it repeats a few of the one before.
             start = jnp.minimum(first, len(counted) - length)
             chunk, used = jax.tree.map(
@@ -55,9 +58,19 @@ class RowLoss:
             used &= start + lax.iota(jnp.int32, length) >= first
             bend, directions = (jax.vmap(part, (None, 0))(x, chunk) for part in model)
             weights = jnp.where(used, jnp.where(positive, jnp.abs(bend), bend), 0)
-            return jnp.tensordot(directions, weights[:, None] * directions, (0, 0))
+            weighted = weights[:, None] * directions
+            # By symmetry, each strip of the matrix need only begin at the diagonal.
+            return [
+                jnp.tensordot(weighted[:, top : top + width], directions[:, top:], (0, 0))
+                for top in range(0, x.size, width)
+            ]
 
-        if chunks == 1:
-            return of_chunk(0)
-        zero = jnp.zeros((x.size, x.size), x.dtype)
-        return lax.fori_loop(0, chunks, lambda k, total: total + of_chunk(k * length), zero)
+        def add(k: Array, strips: list[Array]) -> list[Array]:
+            return list(map(jnp.add, strips, of_chunk(k * length)))
+
+        zeros = [jnp.zeros(s.shape, s.dtype) for s in jax.eval_shape(of_chunk, 0)]
+        strips = lax.fori_loop(0, chunks, add, zeros)
+        upper = jnp.triu(
+            jnp.concatenate([jnp.pad(s, ((0, 0), (x.size - s.shape[1], 0))) for s in strips])
+        )
+        return upper + jnp.triu(upper, 1).T

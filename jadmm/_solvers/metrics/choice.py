@@ -64,13 +64,13 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
     if name == "dense" or at_once or form.execution.dear:
         steps = cost.patience(2 * rebuild, work + _DENSE_PRODUCTS * cost.matrix_vector(size))
         shortest = _SHORTEST_LIFETIME if may_hand_over else _SETTLED_LIFETIME
+        usual = min(max(steps, shortest), LONGEST_LIFETIME)
+        first = usual if form.execution.dear else shortest  # L-BFGS has left the start behind
         return Plan(
             "BFGS from the Hessian",
             lambda x, _: Dense.identity(x),
             patience=_DENSE_PATIENCE,
-            lifetimes=Lifetimes(
-                shortest, min(max(steps, shortest), LONGEST_LIFETIME), LONGEST_LIFETIME
-            ),
+            lifetimes=Lifetimes(first, usual, LONGEST_LIFETIME),
             inner_iterations=_DENSE_INNER_ITERATIONS,
             most_boost=_MOST_BOOST,
             assembled=True,
