@@ -128,8 +128,7 @@ def prepare(
     # As a list, since each pass over the job's own tree takes a twentieth of a small solve.
     leaves, tree = jax.tree.flatten(job)
     leaves, start, key = moved((read.typed(freeze(leaves)), start, key), mesh)
-    job = tree.unflatten(leaves)
-    return Prepared(job, start, key, space.dtype)
+    return Prepared(jax.tree.unflatten(tree, leaves), start, key, space.dtype)
 
 
 def _carried_key(start: PyTree) -> Array | None:
