@@ -17,7 +17,7 @@ from jadmm._inputs.node import Function, PyTree, describe, is_array, is_traced
 def is_sparse(leaf: object) -> bool:
     # Nobody holds a BCOO without having imported its module, which is slow to import.
     sparse = sys.modules.get("jax.experimental.sparse")
-    return sparse is not None and isinstance(leaf, sparse.BCOO)
+    return sparse is not None and isinstance(leaf, sparse.BCOO | sparse.BCSR)
 
 
 def _is_number_list(value: object) -> bool:
@@ -60,7 +60,10 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
         if hasattr(leaf, "tocoo"):
             from jax.experimental.sparse import BCOO
 
-            return BCOO.from_scipy_sparse(leaf)
+            leaf = BCOO.from_scipy_sparse(leaf)
+        if is_sparse(leaf):
+            leaf = leaf.to_bcoo() if hasattr(leaf, "to_bcoo") else leaf
+            return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else _with_entries(leaf, float)
         if not (isinstance(leaf, list | np.ndarray) or hasattr(leaf, "to_numpy")):
             return leaf
         try:
@@ -71,6 +74,17 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
             raise TypeError(f"{name} must hold rectangular arrays of numbers: {error}") from None
 
     return jax.tree.map(convert, tree, is_leaf=lambda v: _is_number_list(v) or is_sparse(v))
+
+
+def _with_entries(matrix: Any, dtype: Any) -> Any:
+    """A BCOO in another dtype. Its own `astype` sums duplicates, which takes a sort."""
+    flags = {"indices_sorted": matrix.indices_sorted, "unique_indices": matrix.unique_indices}
+    return type(matrix)((matrix.data.astype(dtype), matrix.indices), shape=matrix.shape, **flags)
+
+
+def as_dtype(matrix: Any, dtype: Any) -> Any:
+    """A dense or sparse matrix."""
+    return _with_entries(matrix, dtype) if is_sparse(matrix) else matrix.astype(dtype)
 
 
 def as_parameter(tree: PyTree, name: str) -> PyTree:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import describe
+from jadmm._linalg.vectors import norm, outer
 
 # All that solvers learn from an operator, besides `value` and `prox`.
 FLAGS = ("convex", "separable", "_entry_steps", "_differentiable")
@@ -24,11 +25,29 @@ class Regularizer:
     differentiable: bool = False  # `prox` has a cheap and exact derivative
     absent: bool = False
     entry_steps: bool = True  # `prox` takes one step per entry, as that of any separable h does
+    # If x is a square matrix, and `prox` takes steps of the form tᵢⱼ = √(tᵢᵢ·tⱼⱼ): its order.
+    congruent: int = 0
+
+    def pooled(self, sizes: Array) -> Array:
+        """As far as the prox can tell the entries apart; their root mean square, if not at all."""
+        if self.separable:
+            return sizes
+        if not self.congruent:
+            return jnp.full_like(sizes, norm(sizes) / sizes.size**0.5)
+        return outer(jnp.sqrt(sizes[:: self.congruent + 1])).ravel()
+
+    def taken(self, steps: Array) -> Array:
+        """What `prox` takes of a step for each entry, which must be as it allows."""
+        return steps if self.entry_steps or self.congruent else steps[0]
 
     @property
     def closed_form(self) -> bool:
         """Whether `prox` is a formula, and so rounds less than an SVD or an iteration does."""
         return self.separable or self.differentiable
+
+    def shared_size(self, x: Array) -> Array:
+        """A prox such as an SVD leaves every entry with the rounding of a typical one."""
+        return jnp.zeros_like(x) if self.closed_form else self.pooled(jnp.abs(x))
 
     def project(self, x: Array) -> Array:
         """The nearest point at which h is finite: the prox at a step too short to do more."""
@@ -86,9 +105,9 @@ def on_vector(operator: Any, layout: Layout) -> Regularizer:
     separable = getattr(operator, "separable", False) and layout.is_real
     convex, differentiable = (getattr(operator, n, False) for n in ("convex", "_differentiable"))
     entry_steps = separable or (getattr(operator, "_entry_steps", False) and layout.is_real)
-    return Regularizer(
-        value, prox, bool(convex), separable, differentiable, entry_steps=entry_steps
-    )
+    congruent = getattr(operator, "_congruent", False) and len(layout.shape) == 2
+    flags = {"entry_steps": entry_steps, "congruent": layout.shape[0] if congruent else 0}
+    return Regularizer(value, prox, bool(convex), separable, differentiable, **flags)
 
 
 def require_operator(candidate: Any, name: str) -> Any:

@@ -25,6 +25,11 @@ def floats(x: PyTree) -> PyTree:
 
 def like(value: Any, x: Array) -> Array:
     """A parameter in the precision of x: real, unless it is complex itself."""
+    if jnp.iscomplexobj(value) and not jnp.iscomplexobj(x):
+        raise TypeError(
+            "an operator with complex parameters got real values, and would drop the imaginary "
+            "parts: make the start or C complex"
+        )
     return jnp.asarray(value, x.dtype if jnp.iscomplexobj(value) else x.real.dtype)
 
 

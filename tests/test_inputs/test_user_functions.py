@@ -206,6 +206,37 @@ def test_programs_that_differ_only_deep_inside_are_told_apart(make):
     assert not compiled_since
 
 
+def test_a_callback_reads_its_own_variable():
+    def seen(values):
+        for value in values:
+            loss = lambda x: x * jax.pure_callback(lambda: np.float64(value), x)  # noqa: B023, E731
+            yield float(jadmm.Composite(loss).objective(1.0))
+
+    assert [*seen([1, 2, 3]), *seen([3, 2, 1])] == [1, 2, 3, 3, 2, 1]
+
+
+def test_rules_that_know_which_inputs_move_are_told_apart():
+    def slope(value):
+        def rule(primals, tangents):
+            alone = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+            return primals[0], (value if alone else 1) * tangents[0]
+
+        fn = jax.custom_jvp(lambda x, _: x)
+        fn.defjvp(rule, symbolic_zeros=True)
+        return -jadmm.init(jadmm.Composite(lambda x: fn(x, 1.0)), 1.0).y[0]
+
+    assert (slope(2.0), slope(3.0)) == (2, 3)
+
+
+def test_rules_within_rules_are_told_apart():
+    def curvature(value):
+        fn, inner = jax.custom_jvp(lambda x: x**2 / 2), with_jvp(value)
+        fn.defjvp(lambda primals, tangents: (primals[0] ** 2 / 2, inner(primals[0]) * tangents[0]))
+        return jax.hessian(jadmm.Composite(lambda x: fn(x)).objective)(1.0)
+
+    assert (curvature(2.0), curvature(3.0)) == (2, 3)
+
+
 def test_captured_constants_do_not_poison_a_derivative():
     zeros = jnp.zeros(2)
 

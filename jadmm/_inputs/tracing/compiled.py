@@ -6,8 +6,7 @@ megabytes and hundreds of memory maps, and a process dies when it runs out of th
 
 import functools
 import threading
-from collections import OrderedDict
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -17,7 +16,15 @@ from jadmm._inputs.tracing.compiler_options import may_take_options, options_for
 # A solve uses two, of about 500 maps together. Linux allows a process 65,530 by default.
 CAPACITY = 48
 
-_programs: OrderedDict[tuple, Any] = OrderedDict()
+
+class _Entry(NamedTuple):
+    hashed: int
+    key: tuple
+    program: Any
+
+
+# The most recent is last. Not a dict, since keys with callbacks may become equal, or cease to be.
+_programs: list[_Entry] = []
 _lock = threading.RLock()
 
 
@@ -31,14 +38,24 @@ def compiled(fn: Function) -> Function:
         outermost = may_take_options(leaves)
         key = (fn, Static(treedef), shapes, outermost, *static.items())
         with _lock:
-            if (program := _programs.pop(key, None)) is None:
-                program = _jitted(fn, treedef, static, leaves if outermost else None)
-            _programs[key] = program
+            entry = _taken(key) or _Entry(
+                hash(key), key, _jitted(fn, treedef, static, leaves if outermost else None)
+            )
+            _programs.append(entry)
             while len(_programs) > CAPACITY:
-                _programs.popitem(last=False)[1].clear_cache()
-        return program(*leaves)
+                _programs.pop(0).program.clear_cache()
+        return entry.program(*leaves)
 
     return call
+
+
+def _taken(key: tuple) -> _Entry | None:
+    """It keeps its own key, whose callbacks are those that the program calls."""
+    hashed = hash(key)
+    for place, entry in enumerate(_programs):
+        if entry.hashed == hashed and entry.key == key:
+            return _programs.pop(place)
+    return None
 
 
 def _jitted(fn: Function, treedef: Any, static: dict, examples: list | None) -> Any:

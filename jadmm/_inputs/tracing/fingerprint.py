@@ -8,9 +8,11 @@ whatever cannot be looked into is compared by identity, which costs a compilatio
 import dataclasses
 import functools
 import hashlib
+import itertools
+import os
 import types
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -22,13 +24,15 @@ from jadmm._inputs.node import Static, is_array, is_traced
 
 # These hold their derivative rules as closures that are new at each trace.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+# A rule may call a function with a rule of its own, often the same one. A solve takes two
+# derivatives, and so does the derivative of a solve.
+_RULES = 2
+_MOST_INPUTS = 3  # of a rule that is traced for every set of them; one with more counts as new
 # Closures nested deeper than this count as different. It also ends a cycle of references.
 _DEEPEST_CLOSURE = 12
 
 # JAX caches the jaxprs of jitted functions, `jnp`'s among them, so most are seen again and again.
-_seen: dict[bool, weakref.WeakKeyDictionary] = {
-    with_rules: weakref.WeakKeyDictionary() for with_rules in (True, False)
-}
+_seen: list[weakref.WeakKeyDictionary] = [weakref.WeakKeyDictionary() for _ in range(_RULES + 1)]
 
 
 class Fingerprint:
@@ -47,7 +51,7 @@ class Fingerprint:
         return same_hash and self._parts == other._parts  # type: ignore[attr-defined]
 
 
-def fingerprint(jaxpr: Any, with_rules: bool = True) -> Fingerprint:
+def fingerprint(jaxpr: Any, depth: int = _RULES) -> Fingerprint:
     """Of everything in a jaxpr but the values of its `constvars`."""
     numbers = {id(v): n for n, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -58,34 +62,43 @@ def fingerprint(jaxpr: Any, with_rules: bool = True) -> Fingerprint:
     parts += [v.aval for v in [*jaxpr.constvars, *jaxpr.invars]]
     count = len(numbers)
     for eqn in jaxpr.eqns:
-        settings = _parameters(jaxpr, eqn, with_rules)
+        settings = _parameters(jaxpr, eqn, depth)
         parts.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
         for v in eqn.outvars:
             numbers[id(v)], count = count, count + 1
     return Fingerprint(*parts, tuple(map(atom, jaxpr.outvars)))
 
 
-def _parameters(jaxpr: Any, eqn: Any, with_rules: bool) -> Hashable:
+def _parameters(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
     if eqn.primitive.name not in _CUSTOM_RULES:
-        return tuple((name, _key(value, with_rules)) for name, value in eqn.params.items())
+        return tuple((name, _key(value, depth)) for name, value in eqn.params.items())
     primal = eqn.params["call_jaxpr"]
-    # Tracing a rule takes a millisecond, which a network would pay for every layer.
-    fixed = primal.jaxpr.debug_info.func_src_info.startswith(f"relu at {jax.__path__[0]}")
-    return _key(primal, False), _rule(jaxpr, eqn) if with_rules and not fixed else None
+    return _key(primal, depth), _rule(jaxpr, eqn, depth) if depth and not _is_jaxs(eqn) else None
 
 
-def _rule(jaxpr: Any, eqn: Any) -> Hashable:
-    """The derivative of one equation, as a program. Rules inside that one are not followed."""
+def _is_jaxs(eqn: Any) -> bool:
+    """Whether the rule is JAX's own. Tracing one takes milliseconds, in every layer of a net."""
+    primal, rule = eqn.params["call_jaxpr"].jaxpr, eqn.params.get("jvp_jaxpr_fun")
+    name, _, file = primal.debug_info.func_src_info.partition(" at ")
+    source = "" if rule is None else rule.debug_info.func_src_info.partition(" at ")[2]
+    wraps = any(inner.primitive.name in _CUSTOM_RULES for inner in primal.eqns)
+    # `defjvps` hides the source of anyone's rule.
+    hidden = "custom_derivatives" in source and (name != "relu" or wraps)
+    return all(path.startswith(jax.__path__[0] + os.sep) for path in (file, source)) and not hidden
+
+
+def _rule(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
+    """The derivative of one equation, as programs."""
     inputs: list = [core.Var(v.aval) for v in eqn.invars]
     outputs = [core.Var(v.aval) for v in eqn.outvars]
     alone = rewired(jaxpr, inputs, [eqn.replace(invars=inputs, outvars=outputs)], outputs)
-    moving = [
+    inexact = [
         n
         for n, v in enumerate(inputs)
         if n >= eqn.params["num_consts"] and jnp.issubdtype(v.aval.dtype, jnp.inexact)
     ]
 
-    def derivative(*operands: Any) -> Any:
+    def derivative(moving: Sequence[int], *operands: Any) -> Any:
         def call(*moved: Any) -> list:
             values = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
             results = evaluate(alone, *values.values())
@@ -97,10 +110,20 @@ def _rule(jaxpr: Any, eqn: Any) -> Hashable:
         results, pull_back = jax.vjp(call, *point)
         return results, pull_back(results)
 
-    try:
-        return _key(jax.make_jaxpr(derivative)(*(v.aval for v in inputs)), False)
-    except Exception as error:  # some rules exist to refuse; a solve that needs one says so
-        return type(error).__name__
+    def program(moving: Sequence[int]) -> Hashable:
+        trace = jax.make_jaxpr(functools.partial(derivative, moving))
+        try:
+            return _key(trace(*(v.aval for v in inputs)), depth - 1)
+        except Exception:  # what cannot be compared counts as new
+            return object()
+
+    if not eqn.params["symbolic_zeros"]:
+        return program(inexact)
+    # Such a rule is told which of its inputs move, and may differ for each set of them.
+    if len(inexact) > _MOST_INPUTS:
+        return object()
+    counts = range(1, len(inexact) + 1)
+    return tuple(program(some) for n in counts for some in itertools.combinations(inexact, n))
 
 
 def rewired(jaxpr: Any, inputs: list, eqns: list, outputs: list) -> Any:
@@ -113,15 +136,15 @@ def evaluate(jaxpr: Any, *operands: Any) -> list:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*operands)
 
 
-def _key(value: Any, with_rules: bool) -> Hashable:
+def _key(value: Any, depth: int) -> Hashable:
     if value is None or type(value) in (int, bool, str):
         return value
     if isinstance(value, tuple | list):
-        return type(value), *(_key(item, with_rules) for item in value)
+        return type(value), *(_key(item, depth) for item in value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        seen = _seen[with_rules]
+        seen = _seen[depth]
         if value not in seen:
-            code = fingerprint(getattr(value, "jaxpr", value), with_rules)
+            code = fingerprint(getattr(value, "jaxpr", value), depth)
             seen[value] = Fingerprint(code, *map(_contents, getattr(value, "consts", ())))
         return seen[value]
     if is_array(value) or isinstance(value, float | complex):

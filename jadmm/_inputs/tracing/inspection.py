@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
 
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.tracing.inlining import inlined
@@ -15,6 +18,9 @@ _LINEAR = {
     *("pad", "fft", "split", "stack", "unstack", "tile", "reshard", "mesh_cast"),
 }
 _INDEXING = {"gather", "dynamic_slice"}  # linear in their first operand
+# Linear in an array and in what is written to it. These are the operands that say where.
+_UPDATES = dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(1, 2))
+_UPDATES["dynamic_update_slice"] = slice(2, None)
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _RENAMING = {"reshape", "squeeze", "slice", "neg", "copy", "convert_element_type"}
 _FREE = {"stop_gradient", "reshape", "squeeze"}  # they write nothing
@@ -42,10 +48,35 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
 
 
 def require_linear(fn: Function, like: Any, name: str) -> None:
+    """Either its trace shows that, or JAX can transpose it and no derivative is cut on the way."""
+    jaxpr, refusal = inlined(fn, like).jaxpr, f"{name} must be a linear function of x, and is not"
+    if max(_degrees(jaxpr, [1])) <= 1:
+        return
+    if _cuts_derivatives(jaxpr, [True]):
+        raise ValueError(refusal)
     try:
         jax.eval_shape(lambda x: jax.linear_transpose(fn, x)(fn(x)), like)
     except (NotImplementedError, AssertionError, ValueError) as error:
-        raise ValueError(f"{name} must be a linear function of x, and this one is not") from error
+        raise ValueError(refusal) from error
+
+
+def _cuts_derivatives(jaxpr: Any, inputs: list[bool]) -> bool:
+    """Whether something that depends on the inputs becomes an integer or a constant."""
+    known = degrees_of_variables(jaxpr, list(map(int, inputs)))
+    for eqn in jaxpr.eqns:
+        moving = [known.get(id(v), 0) > 0 for v in eqn.invars]
+        if not any(moving):
+            continue
+        if eqn.primitive.name == "while":
+            return True
+        for inner in _inner(eqn):  # a branch's inputs follow the index
+            count = len(inner.invars)
+            if count <= len(moving) and _cuts_derivatives(inner, moving[len(moving) - count :]):
+                return True
+        exact = any(not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.outvars)
+        if eqn.primitive.name == "stop_gradient" or (exact and not _inner(eqn)):
+            return True
+    return False
 
 
 def is_multiple(fn: Function, like: Any) -> bool:
@@ -106,6 +137,10 @@ def _degree(eqn: Any, operands: list[int]) -> int:
         return highest
     if name in _INDEXING and not any(operands[1:]):
         return highest
+    if name in _UPDATES and not any(operands[_UPDATES[name]]):
+        return highest
+    if name in ("integer_pow", "pow") and _exponent(eqn) == 1:
+        return highest
     if name in _BILINEAR:
         return sum(operands)
     if name == "square" or (name == "integer_pow" and eqn.params["y"] == 2):
@@ -115,3 +150,9 @@ def _degree(eqn: Any, operands: list[int]) -> int:
     if name == "convert_element_type" and eqn.params["new_dtype"].kind in "fc":
         return highest
     return _NOT_POLYNOMIAL
+
+
+def _exponent(eqn: Any) -> Any:
+    given = eqn.invars[-1]
+    known = isinstance(given, core.Literal) and np.ndim(given.val) == 0
+    return eqn.params.get("y", given.val if known else None)

@@ -53,6 +53,13 @@ class Program(Node):
         captured = len(self.code.dtypes) + len(self.captured)
         return bool(self.code.smooth) and not _is_twice_differentiable(self.code, captured)
 
+    @property
+    def has_a_zero(self) -> bool:
+        """Whether one of its single numbers is known to be 0."""
+        single = [value for value in self.captured if np.size(value) == 1 and not is_traced(value)]
+        with jax.ensure_compile_time_eval():
+            return not all(np.all(np.asarray(values)) for values in [*self.scalars, *single])
+
     def example_result(self) -> PyTree:
         return self.code.results.unflatten(outline(v.aval) for v in self.code.jaxpr.outvars)
 
