@@ -189,7 +189,7 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
                 report = engine.iteration.report(run.state._iterate, run.target)
                 bar.update_from_trace(*readings(run, report.residual))
 
-            return run_until(engine, run, run.last, observe if progress else None)
+            return run_until(engine, run, run.last, True, observe if progress else None)
 
     def whole(job: Job, run: Run) -> tuple[Solution, Report]:
         run = stage(job, run, bar := Bar())

@@ -10,7 +10,7 @@ from jadmm._inputs.tracing.compiled import compiled
 from jadmm._problems.problem import Problem
 from jadmm._results.solution import Solution
 from jadmm._results.state import State
-from jadmm._results.status import Status
+from jadmm._results.status import Status, explanation
 
 _MOST_NAMED = 5  # blocks, which fit on a line
 
@@ -25,8 +25,9 @@ def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str
     status = Status(int(solution.status))
     text = (
         f"jadmm did not converge: {status.name} after {int(solution.iterations)} iterations, "
-        f"at a residual of {float(solution.residual):.2e}. {status.message}"
-    )
+        f"at a residual of {float(solution.residual):.2e}. "
+        f"{explanation(status, solution.objective.dtype)} {job.solver._remedy(status)}"
+    ).rstrip()
     if status == Status.NON_FINITE and jax.process_count() == 1:
         faulty = np.flatnonzero(_faults(job, begun.state))
         if faulty.size:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._driver.divergence import proved
 from jadmm._driver.job import Engine
+from jadmm._driver.resuming import has_failed
 from jadmm._driver.stepping import advanced, entered, is_handed_over, left, refreshed
-from jadmm._driver.termination import Verdict, verify
+from jadmm._driver.termination import Verdict, has_stalled, verify
 from jadmm._linalg.loops import when
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
@@ -41,9 +43,16 @@ class Run(NamedTuple):
 
 
 def run_until(
-    engine: Engine, run: Run, pause: Array, observe: Callable[[Run], None] | None = None
+    engine: Engine,
+    run: Run,
+    pause: Array,
+    proves: bool,
+    observe: Callable[[Run], None] | None = None,
 ) -> Run:
-    """Iterate until there is a verdict, the stage ends, or a chunk ends past `pause`."""
+    """Iterate until there is a verdict, the stage ends, or a chunk ends past `pause`.
+
+    Unless it `proves`, it also returns when a proof is wanted, for the caller to `settle`.
+    """
 
     @jax.named_scope("iteration")
     def iteration(run: Run) -> Run:
@@ -61,7 +70,8 @@ def run_until(
         iterate = engine.iteration.checked(
             run.state._iterate, run.state.iteration, run.target, verdict.residual
         )
-        return run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
+        run = run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
+        return settle(engine, run) if proves else run
 
     def chunk(run: Run) -> Run:
         run = run._replace(state=refreshed(engine, run.state))
@@ -73,15 +83,25 @@ def run_until(
 
     def goes_on(run: Run) -> Array:
         paused = (run.state.iteration > pause) & engine.iteration.may_pause(run.state._iterate)
+        paused |= run.verdict.watch.is_open
         return (run.verdict.status == RUNNING) & ~(paused | is_handed_over(engine, run.state))
 
     run = lax.while_loop(goes_on, chunk, run._replace(state=entered(engine, run.state)))
     return run._replace(state=left(engine, run.state))
 
 
+def settle(engine: Engine, run: Run) -> Run:
+    verdict = run.verdict
+    watch, status = proved(engine, run.state, verdict.watch, verdict.status, run.target)
+    return run._replace(verdict=verdict._replace(watch=watch, status=status))
+
+
 def _is_check_due(engine: Engine, run: Run) -> Array:
     state = run.state
     wanted = engine.iteration.wants_check(state._iterate, state.iteration, run.target)
+    wanted |= run.verdict.watch.is_alarmed(engine, state, run.target)
+    if engine.iteration.progress(state._iterate) is not None:
+        wanted |= has_stalled(engine, state, run.verdict, run.target)
     # In the middle of a round nothing may have changed since the last check.
     if state._clock is not None:
         wanted &= (state._clock.rounds != run.verdict.rounds) | (
@@ -109,6 +129,7 @@ def conclude(engine: Engine, run: Run) -> tuple[Solution, Report]:
     if (best := run.verdict.best) is not None:
         report = report._replace(x=best.x, multiplier=best.multiplier, split=best.split)
         objective, residual = best.found.objective, best.found.residual
+    state = state._replace(_failed=has_failed(run.verdict.status, run.verdict.residual))
     if run.records is not None:
         rows = lax.iota(jnp.int32, len(run.records.objective))
         history = History(run.records, run.first + (rows + 1) * run.every)

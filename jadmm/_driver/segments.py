@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._driver.job import Job
-from jadmm._driver.loop import Run, conclude, run_until
+from jadmm._driver.loop import Run, conclude, run_until, settle
 from jadmm._driver.progress import Bar, readings
 from jadmm._driver.stepping import is_handed_over
 from jadmm._inputs.tracing.compiled import compiled
@@ -35,9 +35,10 @@ def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, t
     with job.opened(run.state._space) as engine:
         first = min(_LONGEST_FIRST_SEGMENT, _FIRST_SEGMENT_WORK // engine.form.work)
         length, begun = jnp.where(length < 0, first, length), run.state.iteration
-        run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun))
+        run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun), False)
         solution, report = conclude(engine, run)
-        course = run.verdict.status, is_handed_over(engine, run.state), length
+        run, verdict = run._replace(state=solution.state), run.verdict
+        course = verdict.status, verdict.watch.is_open, is_handed_over(engine, run.state), length
     # The state is returned once, inside the run: a second copy would double its memory.
     summary = readable(job, solution)._replace(state=None)
     # One array, since the host waits for each that it reads.
@@ -49,6 +50,14 @@ def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, t
     )
 
 
+@compiled
+def _settled(job: Job, run: Run) -> tuple[Run, Array]:
+    with job.opened(run.state._space) as engine:
+        run = settle(engine, run)
+        run = run._replace(state=conclude(engine, run)[0].state)
+    return run, job.replicated(run.verdict.status)
+
+
 def in_segments(job: Job, run: Run, progress: bool) -> tuple[Solution, Status]:
     """Each stage is a program of its own, and is compiled only if the run reaches it."""
     bar, length = Bar(), -1
@@ -56,7 +65,10 @@ def in_segments(job: Job, run: Run, progress: bool) -> tuple[Solution, Status]:
         while True:
             began = time.perf_counter()
             run, solution, course, shown = _segment(job, run, np.int32(length))
-            status, handed_over, length = np.asarray(course).tolist()
+            status, doubtful, handed_over, length = np.asarray(course).tolist()
+            if doubtful:
+                run, found = _settled(job.executed(dear=False), run)
+                status, solution = int(found), solution._replace(_status=found)
             if progress:
                 bar.update(*shown)
             if status != RUNNING:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jadmm._driver.job import Engine, Job
+from jadmm._driver.resuming import resumed, worth_keeping
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.loops import choose, when
 from jadmm._results import naming
@@ -25,26 +26,21 @@ def new_state(job: Job, point: PyTree, key: Array | None) -> State:
     space = job.problem._space(point)
     with job.opened(space) as engine:
         x = space.pack(point)
-        return State(
-            space,
-            engine.start(x),
-            _new_clock(engine.schedule, engine.form.count, key),
-            jnp.abs(x),
-            jnp.int32(0),
-        )
+        return State(space, engine.start(x), _new_clock(engine.schedule, engine.form.count, key), x)
 
 
 def resumed_state(job: Job, state: State, key: Array | None) -> State:
     """Go on from a state. That of another solver or schedule serves as a warm start."""
     with job.opened(state._space) as engine:
         state = _rebuilt(engine, state)
-        x = state._x
         if key is None and state._clock is not None:
             key = state._clock.key
-        iterate, clock = engine.start(x), _new_clock(engine.schedule, engine.form.count, key)
-        if not _is_alike((iterate, clock), (state._iterate, state._clock)):
-            return State(state._space, iterate, clock, jnp.abs(x), jnp.int32(0))
-        return state._replace(_iterate=engine.iteration.resume(state._iterate))
+        clock = _new_clock(engine.schedule, engine.form.count, key)
+        iterate = jax.eval_shape(engine.start, state._x)
+        if _is_alike((iterate, clock), (state._iterate, state._clock)):
+            return resumed(engine, state)
+        x = worth_keeping(engine, state)
+        return State(state._space, engine.start(x), clock, x)
 
 
 def _rebuilt(engine: Engine, state: State) -> State:
@@ -58,7 +54,10 @@ def _rebuilt(engine: Engine, state: State) -> State:
     iterate = naming.filled(iterate, naming.documented, naming.documented(kept))
     if clock is not None:  # the work of an open round was in the memory
         clock = clock._replace(waiting=jnp.ones_like(clock.waiting))
-    return state._replace(_iterate=engine.iteration.resume(iterate), _clock=clock)
+    # Nothing is known of the problem for which it was made, so it goes on as for a changed one.
+    warm = engine.iteration.restarted(iterate, kept.x, jnp.ones((), bool))
+    iterate = engine.iteration.resume(iterate) if warm is None else warm
+    return state._replace(_iterate=iterate, _clock=clock)
 
 
 def fitted(engine: Engine, state: State) -> State:
@@ -130,7 +129,7 @@ def stepped(job: Job, state: State) -> State:
             return one(engine, state)
 
     with job.opened(state._space) as engine:
-        state = fitted(engine, state)
+        state = fitted(engine, state)._replace(_failed=jnp.zeros((), bool))
         if not engine.iteration.staged:
             return one(engine, state)
         dear = engine.iteration.is_dear(state._iterate)

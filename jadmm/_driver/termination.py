@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
-from jadmm._linalg.loops import choose, when
+from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import norm
-from jadmm._problems.form import Report
 from jadmm._problems.residual import Measure, Target
 from jadmm._results.state import State
 from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.stagnation import Stagnation
 
-_GROWTH_LIMIT = 1e6  # of the iterates over their early size; chosen on the random sweep
 _PATIENCE = 30  # checks, each with a full round before it
-_FIRST_PLATEAU, _PLATEAU = 128, 0.9  # iterations, and the share of the violation left; as above
 _LONGEST_WAIT = 16  # iterations; a check costs some six gradients
 
 
@@ -37,29 +35,28 @@ class Best(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    status: Array
+    status: Array  # unless a proof that `watch` asks for succeeds
     objective: Array
     residual: Array
-    violation: Array
     iteration: Array
     misses: Array  # checks at which the solver thought itself done, and was not
     rounds: Array
-    early_size: Array  # of the iterates, at the first two checks
-    peak_size: Array
-    stagnation: Stagnation
+    stagnation: Stagnation  # from check to check
+    excused: Array  # idle steps of an iteration that had stalled before this call
+    watch: Watch
     best: Best | None
 
     @staticmethod
     def new(engine: Engine, state: State, target: Target) -> "Verdict":
-        dtype, best = target.tol.dtype, None
-        zero, never = jnp.zeros((), dtype), jnp.int32(-1)
-        running, stagnation = jnp.int32(RUNNING), Stagnation.new(dtype)
+        zero, never, best = 0 * target.tol, jnp.int32(-1), None
         if engine.iteration.keeps_best:
             report = engine.iteration.report(state._iterate, target)
-            best = Best(report.x, report.multiplier, report.split, Measure(*[zero] * 5))
-        return Verdict(
-            running, zero, zero, zero, never, 0 * never, never, zero + 1, zero, stagnation, best
-        )
+            best = Best(report.x, report.multiplier, report.split, Measure.blank(zero))
+        excused = 0 * never
+        if (progress := engine.iteration.progress(state._iterate)) is not None:
+            excused = jnp.where(progress.is_over(0), progress.stagnation.idle, 0)
+        rest = Stagnation.new(zero.dtype), excused, Watch.new(engine, state, target), best
+        return Verdict(jnp.int32(RUNNING), zero, zero, never, 0 * never, never, *rest)
 
     @property
     def next(self) -> Array:
@@ -67,39 +64,35 @@ class Verdict(NamedTuple):
         return self.iteration + jnp.clip(self.misses, 1, _LONGEST_WAIT)
 
 
+def has_stalled(engine: Engine, state: State, verdict: Verdict, target: Target) -> Array:
+    """The test of stagnation: on the iteration's own record of its progress, and on the checks'."""
+    stalled = verdict.stagnation.expired(_PATIENCE)
+    if (progress := engine.iteration.progress(state._iterate)) is not None:
+        stalled |= progress.is_over(verdict.excused)
+    return stalled & (target.tol > 0)
+
+
 def verify(engine: Engine, state: State, before: Verdict, target: Target, last: Array) -> Verdict:
     report = engine.iteration.report(state._iterate, target)
-    over = state.iteration >= last
-    stalled = (report.failure == Status.STALLED) | before.stagnation.expired(_PATIENCE) & (
-        target.tol > 0
-    )
-    if report.diagonal is not None:  # the last word does not rest on the solver's model
-        report = report._replace(diagonal=jnp.where(over | stalled, jnp.inf, report.diagonal))
-    found = engine.form.measure(report, target, report.settled | over | stalled)
+    over, stalled = state.iteration >= last, has_stalled(engine, state, before, target)
+    settled, peak = report.settled | over | stalled, jnp.fmax(before.watch.peak, report.size)
+    reached = target._replace(origin=jnp.maximum(target.origin, peak))
+    found = engine.form.measure(report._replace(final=over | stalled), reached, settled)
     rounds = state.iteration if state._clock is None else state._clock.rounds
     stagnation = before.stagnation.observe(found.objective, found.noise, found.distance)
     stagnation = choose(rounds != before.rounds, stagnation, before.stagnation)
-    swelling = report.size > 2 * before.peak_size  # on the way to diverging, and not stalled
-    stagnation = stagnation._replace(idle=jnp.where(swelling, 0, stagnation.idle))
-    peak_size = jnp.where(swelling, report.size, before.peak_size)
 
-    early = before.stagnation.seen < 2
-    early_size = jnp.where(early, jnp.fmax(before.early_size, report.size), before.early_size)
-    stopping = over | (target.tol > 0)  # with tol = 0 only a breakdown ends the run early
-    grown = (report.size > _GROWTH_LIMIT * early_size) | (report.failure == Status.DIVERGED)
     finite = jnp.isfinite(found.objective) & jnp.isfinite(found.distance)
     at_start = (before.iteration < 0) & (before.best is None)  # a later point may be the best
     broken = ~finite & (over | at_start) | (report.failure == Status.NON_FINITE)
+    # With tol = 0 only a breakdown ends the run early.
+    unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
     met = finite & (found.residual <= target.tol) & (target.tol > 0)
-    # A certificate of infeasibility is looked for once twice the iterations have gained nothing.
-    doubled = (before.iteration >= _FIRST_PLATEAU) & (state.iteration >= 2 * before.iteration)
-    plateau = doubled & (found.violation > _PLATEAU * before.violation) & (target.tol > 0)
     status = first_of(
-        (grown & (stopping | broken) | jnp.isinf(report.size), Status.DIVERGED),
+        (met & settled & (report.failure == RUNNING), Status.CONVERGED),
+        (unstable, Status.STALLED),
         (report.failure == Status.INNER_FAILED, Status.INNER_FAILED),
         (broken, Status.NON_FINITE),
-        (met & (report.settled | over | stalled), Status.CONVERGED),
-        (_is_infeasible(engine, report, stalled | plateau), Status.INFEASIBLE),
         (stalled, Status.STALLED),
         (over, Status.MAX_ITERS),
     )
@@ -112,21 +105,11 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
         status,
         found.objective,
         found.residual,
-        found.violation,
         state.iteration,
         before.misses + (report.settled & (target.tol > 0)).astype(jnp.int32),
         rounds,
-        early_size,
-        peak_size,
         stagnation,
+        before.excused,
+        before.watch.after(engine, state, report, found, status, target, before.stagnation.seen),
         best,
-    )
-
-
-def _is_infeasible(engine: Engine, report: Report, ending: Array) -> Array:
-    form, no = engine.form, jnp.zeros((), bool)
-    if not form.has_constraints:
-        return no
-    return when(
-        ending, lambda _: form.lifted().is_infeasible(form.lifted_point(report), report.ray), no
     )

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 # Array entries that one vmap may write before its members are taken in chunks: 256 MB in float64.
 WORKSPACE = 2**25
+ZERO = 1e-15  # what is left of a sum of numbers near one that should vanish, as 0.1 + 0.2 − 0.3
 _ROUNDING = 10  # machine epsilons that a short chain of sums and products may lose
 
 

@@ -23,10 +23,8 @@ from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
 from jadmm._problems.piece import product
 from jadmm._problems.problem import Problem
+from jadmm._problems.row_residual import TOL
 from jadmm._problems.two_block import Term, TwoBlock
-
-# First-order splitting gains digits slowly, and these already give a relative gap of their size.
-_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 
 
 class Composite(Problem):
@@ -85,31 +83,30 @@ class Composite(Problem):
         )
 
     def _default_tol(self, dtype: np.dtype) -> float:
-        return _TOL[dtype] if self._terms else super()._default_tol(dtype)
+        return TOL[dtype] if self._terms else super()._default_tol(dtype)
 
     def _point(self, start: PyTree) -> PyTree:
         return as_point(start)
 
     def _space(self, point: PyTree) -> Any:
-        if not self._terms:
-            return ConsensusSpace(point)
-        layout = Layout(point)
-        return CompositeSpace(layout, [term.layout(layout) for term in self._terms])
+        layout = ConsensusSpace(point)
+        images = [term.layout(layout) for term in self._terms]
+        return CompositeSpace(Layout(point), images) if any(i.size for i in images) else layout
 
     def _count(self, space: Any) -> int:
         return 1
 
     def _read(self, read: Reader, space: Any) -> "Composite":
-        layout, images = (space.layout, space.images) if self._terms else (space, [])
-        loss, x_step = self.loss, self.x_step
+        split = isinstance(space, CompositeSpace)  # if not, no term has any rows
+        layout, images = (space.layout, space.images) if split else (space, [])
+        loss, x_step = self.loss, self.x_step if split else None
         if loss is not None:
             loss = read.loss(loss, "loss", layout.example(), args=self.args)
         if x_step is not None:
             targets = [image.example() for image in images]
             x_step = read.function(x_step, targets, read.scalar(), args=self.args)
-        terms = tuple(
-            t.read(read, layout, image) for t, image in zip(self._terms, images, strict=True)
-        )
+        pairs = zip(self._terms, images, strict=split)
+        terms = tuple(term.read(read, layout, image) for term, image in pairs if image.size)
         regularizer = read.operator(self.regularizer, layout)
         return self._replace(
             loss=loss, x_step=x_step, _terms=terms, regularizer=regularizer, args=()
@@ -132,9 +129,8 @@ class Composite(Problem):
                 self.x_step(space.unpack_rows(targets), rho)
             )
 
-        terms = [
-            term.flat(layout, image) for term, image in zip(self._terms, space.images, strict=True)
-        ]
+        images = (image for image in space.images if image.size)
+        terms = [term.flat(layout, image) for term, image in zip(self._terms, images, strict=True)]
         like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         problem = TwoBlock(loss, terms, h, like, self.x_step and x_step, layout.shape)
         return CompositeForm(problem, space, execution)

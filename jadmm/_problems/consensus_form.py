@@ -19,7 +19,7 @@ from jadmm._linalg import cost
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.vectors import norm, root_sum_square
 from jadmm._problems.form import Form, Report, penalty_terms
-from jadmm._problems.residual import Evaluation, Measure, Target, hessian_rows, measure
+from jadmm._problems.residual import Evaluation, Measure, Target, measure
 from jadmm._problems.row_hessian import RowLoss
 
 T = TypeVar("T")
@@ -145,9 +145,8 @@ class ConsensusForm(Form):
         values, gradients = report.blocks or self.evaluate(x)
         evaluation = summed(values, gradients)
         spread = root_sum_square(gradients - evaluation.gradient[None] / self.count)
-        curvature = hessian_rows(self.smooth)
-        h, step = self.regularizer, report.step
-        return measure(x, evaluation, spread, curvature, h, step, target, thorough, report.diagonal)
+        landscape = self.landscape(report)
+        return measure(x, evaluation, spread, landscape, report.step, target, thorough)[0]
 
     def composed(
         self, linear: Callable[[Array], Array], regularizer: Regularizer

@@ -98,13 +98,16 @@ class Constrained(Problem):
         listed = isinstance(blocks, list | tuple) and len(blocks) > 0
         if not (listed and all(isinstance(block, Block) for block in blocks)):
             raise TypeError(f"blocks must be a non-empty list of Block, got {describe(blocks)}")
-        self.q, self.args = jnp.array(arguments.as_parameter(q, "q")), arguments.as_args(args)
+        q, self.args = jnp.array(arguments.as_parameter(q, "q")), arguments.as_args(args)
         self.coupling = None if coupling is None else arguments.function(coupling, "coupling")
         for k, block in enumerate(blocks):
-            if block._has_matrix and self.q.ndim and block.A.shape[:1] != self.q.shape[:1]:
+            if block._has_matrix and q.ndim and block.A.shape[:1] != q.shape[:1]:
                 raise ValueError(
-                    f"blocks[{k}].A has shape {block.A.shape}, but q has shape {self.q.shape}"
+                    f"blocks[{k}].A has shape {block.A.shape}, but q has shape {q.shape}"
                 )
+        if q.size == 0 or all(b._has_matrix and b.A.shape[0] == 0 for b in blocks):
+            blocks, q = [b._replace(A=_no_row) for b in blocks], jnp.zeros(1)
+        self.q = q
         self._groups = grouped(
             [_kind(block) if block._has_matrix else k for k, block in enumerate(blocks)]
         )
@@ -217,6 +220,11 @@ class _Common(Node):
         return self.x_step and read.function(
             self.x_step, image.example(), read.scalar(), args=self.args
         )
+
+
+def _no_row(x: PyTree) -> Array:
+    """With q = 0 it stands in for constraints that have no rows."""
+    return 0 * jnp.ravel(jax.tree.leaves(x)[0])[:1].real
 
 
 def _kind(block: Block) -> Any:

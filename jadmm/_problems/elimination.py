@@ -17,7 +17,12 @@ from jadmm._inputs.regularizer import Regularizer, joined
 from jadmm._problems.piece import Piece
 from jadmm._problems.two_block import Term, TwoBlock, View
 
-_ZERO = Regularizer(lambda z: jnp.zeros((), z.dtype), lambda v, _: 0 * v, differentiable=True)
+# The set {0}, in which the rows of an equation lie.
+ORIGIN = Regularizer(
+    lambda z: jnp.where(z.any(), jnp.inf, 0).astype(z.dtype),
+    lambda v, _: jnp.zeros_like(v),
+    differentiable=True,
+)
 
 
 def slack_group(form: Any) -> int | None:
@@ -72,7 +77,7 @@ def two_block_view(form: Any) -> View:
         return form.only_piece(group).apply(jnp.ones(rows, space.dtype))[0]
 
     c: Any = 1.0 if slack is None else multiple(slack)
-    g = _ZERO if slack is None else form.only_piece(slack).regularizer
+    g = ORIGIN if slack is None else form.only_piece(slack).regularizer
     alone = len(kept) == 1 and shapes[0][0] == 1
     own = -multiple(kept[0]) / c if alone and form.traits[kept[0]].is_multiple else None
     h = joined([form.traits[group].regularizer for group in kept], value, prox)

@@ -9,6 +9,7 @@ from jadmm._blocks.mapper import Execution
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg import cost
 from jadmm._linalg.vectors import dot
+from jadmm._problems.hidden_descent import Landscape, Model
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
 
@@ -20,8 +21,8 @@ class Report(NamedTuple):
     multiplier: Any  # of linear constraints that x itself must meet; None if there are none
     step: Array  # about 1 / the largest curvature; or one per entry, if the prox takes that
     settled: Array  # the other variables agree with x
-    size: Array  # of the iterates, for the driver to notice divergence
-    failure: Array
+    size: Array  # the largest entry of the iterates, if they can be unstable, or of an early one
+    failure: Array  # NON_FINITE, INNER_FAILED or RUNNING
     residual: Array  # the solver's running estimate, for display; NaN if it keeps none
     rho: Array
     lipschitz: Array
@@ -29,7 +30,8 @@ class Report(NamedTuple):
     penalties: Any = None  # Composite: ρ for each row
     ray: Any = None  # where the multiplier is heading, if the solver knows better than q − Ax
     blocks: Any = None  # Consensus: every block's value and gradient, if they are those at this x
-    diagonal: Any = None  # about that of the Hessian, if the solver has a good model of it
+    model: Model | None = None  # of the Hessian, if the solver has a good one
+    final: Array | None = None  # set by the driver: the last word does not rest on that model
 
 
 class Form(ABC):
@@ -62,6 +64,9 @@ class Form(ABC):
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
         """Evaluate the candidate afresh. Unless `thorough`, the residual may be overstated."""
 
+    def landscape(self, report: Report) -> Landscape:
+        return Landscape(self.smooth, self.regularizer, report.model, report.final)
+
     @abstractmethod
     def faults(self, x: Array) -> Array:
         """Which blocks are not finite at x."""
@@ -70,9 +75,9 @@ class Form(ABC):
         """The answer and its multiplier are a stationary point of this, with the same objective."""
         return Lifted(self.smooth, None, self.regularizer)
 
-    def lifted_point(self, report: Report) -> Array:
-        """The answer in the variables of `lifted`. It begins with x."""
-        return report.x
+    def lifted_point(self, x: Array, split: Array | None) -> Array:
+        """In the variables of `lifted`, which begin with x."""
+        return x
 
     # The rest is the family's splitting, in the variables of `State`.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._inputs.arguments import real_scalar
+from jadmm._inputs.arguments import as_dtype, real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree
 from jadmm._inputs.regularizer import on_vector
@@ -54,6 +54,7 @@ class Terms(NamedTuple):
     A: Any
     cost: Function | None
     regularizer: Any
+    may_vanish: bool = False  # A is a function that may multiply by zero
 
     def image(self, x: PyTree) -> PyTree:
         if self.A is None:
@@ -74,7 +75,7 @@ def product(matrix: Any, x: Array) -> Array:
     """In the precision of x."""
     if matrix.dtype.kind == "c" and not jnp.iscomplexobj(x):
         x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
-    return matrix.astype(x.dtype) @ x
+    return as_dtype(matrix, x.dtype) @ x
 
 
 def image_of(A: Function | None, layout: Layout, block: PyTree) -> PyTree:
@@ -96,6 +97,7 @@ class Kind(Node):
     which returns the regulariser. Each may be None.
     """
 
+    _static = ("may_vanish",)
     A: Any
     cost: Any
     rule: Any
@@ -114,6 +116,7 @@ class Kind(Node):
     ) -> None:
         x = layout.example()
         self.A = A and read.function(A, x, data)
+        self.may_vanish = self.A is not None and self.A.has_a_zero
         self.cost = cost and read.loss(cost, "cost", x, data, args=args)
         self.rule = rule and read.rule(rule, layout, data, rule_args)
 
@@ -123,6 +126,7 @@ class Kind(Node):
             restore_sparse(matrix) if self.A is None else lambda x: self.A(x, data),
             self.cost and (lambda x: self.cost(x, data)),
             self.rule and self.rule(data),
+            self.may_vanish,
         )
 
 

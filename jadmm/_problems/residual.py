@@ -1,16 +1,16 @@
-"""The relative residual on which "converged" rests; docs/statuses.md states it for users.
+"""The dual residual and its share of the gap; docs/statuses.md states the whole rule for users.
 
-Each variable is tested by itself, so that none can excuse another:
+With r = ∇f + Cᵀy + ξ, for the subgradient ξ of h that comes nearest to cancelling the rest,
 
-    residual = maxᵢ |∇ᵢg + ξᵢ| / (spreadᵢ + |ξᵢ| + δ·curvatureᵢ)
+    dual residual = maxᵢ |rᵢ| / (termsᵢ + δ·curvatureᵢ)
+    gap           = |⟨r, x⟩| / (the objective's terms + δ·(⟨terms, |x|⟩ + curvature along x))
 
-ξ is the subgradient of h that comes nearest to cancelling ∇g. The spread is the size of the terms
-that cancel within ∇ᵢg, and curvatureᵢ = (Σⱼ(Hᵢⱼ·sizeⱼ)²)^½ is what a change of every variable by
-its own size does to it. Rescaling variable i multiplies the whole fraction, above and below, by one
-factor. This is a componentwise backward error (Oettli and Prager, Numer. Math. 6, 1964).
+termsᵢ is the size of what cancels within rᵢ, and curvatureᵢ = (Σⱼ(Hᵢⱼ·sizeⱼ)²)^½ is what a change
+of every variable by its own size does to it. The first is a componentwise backward error (Oettli
+and Prager, Numer. Math. 6, 1964), so no variable can excuse another. But it forgives any gradient
+once x is huge in a flat direction, which the second does not. `row_residual.py` adds the rows.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,10 +21,9 @@ from jax import Array, lax
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import repeat, when
-from jadmm._linalg.probes import row_norms
+from jadmm._linalg.probes import row_norms_and_image
 from jadmm._linalg.vectors import dot, epsilon, norm, ratio, root, rounding
-
-Map = Callable[[Array], Array]
+from jadmm._problems.hidden_descent import Landscape, hidden_descent, may_hide_descent
 
 
 class Precision(NamedTuple):
@@ -49,21 +48,21 @@ _PROX_ROUNDING, _ITERATIVE_ROUNDING = 4, 16
 class Target(NamedTuple):
     tol: Array
     start: Array  # the magnitude of each variable at the start
-    origin: Array  # the largest of them
+    origin: Array  # the largest of them, or of any iterate that is known
 
     @staticmethod
     def new(tol: Array, start: Array) -> "Target":
-        return Target(tol, start, start.max())
+        return Target(tol, jnp.abs(start), jnp.abs(start).max())
 
     @property
     def reach(self) -> Array:
         """A length for testing variables that tend to zero. A distant start never raises it."""
         return jnp.minimum(self.origin, 1)
 
-    def sizes(self, x: Array) -> Array:
-        """|x|, with a floor. A variable that began at zero takes its floor from the others."""
+    def floors(self, x: Array) -> Array:
+        """Added to |x|, they are its sizes. A variable that began at zero goes by the others."""
         start = jnp.where(self.start > 0, self.start, jnp.maximum(self.origin, jnp.abs(x).max()))
-        return jnp.abs(x) + PRECISION[x.dtype].floor * jnp.minimum(start, 1)
+        return PRECISION[x.dtype].floor * jnp.minimum(start, 1)
 
 
 class Evaluation(NamedTuple):
@@ -81,6 +80,11 @@ class Measure(NamedTuple):
     distance: Array  # the norm of the gradient mapping, in which progress shows
     noise: Array  # rounding in the objective
     violation: Array  # the norm of that of the linear constraints, or of the sets among the terms
+    infeasibility: Array  # the worst row of that, relative
+
+    @staticmethod
+    def blank(like: Array) -> "Measure":
+        return Measure(*[jnp.zeros((), like.dtype)] * len(Measure._fields))
 
 
 def gradient_mapping(x: Array, gradient: Array, regularizer: Regularizer, step: Array) -> Array:
@@ -113,65 +117,97 @@ def relative(size: Array, scale: Array) -> Array:
     return jnp.where(jnp.isfinite(scale), quotient, jnp.nan)
 
 
-def hessian_rows(smooth: Map) -> Callable[[Array, Array], Array]:
-    """The curvature term of a problem without linear constraints."""
-    return lambda point, sizes: row_norms(hessian_times(smooth, point), sizes)
-
-
 def cancelled(first: Array, second: Array) -> Array:
     """How much of two terms is lost in their sum."""
     return jnp.where((first < 0) != (second < 0), jnp.minimum(jnp.abs(first), jnp.abs(second)), 0)
+
+
+class _Attempt(NamedTuple):
+    begun: Array
+    rows: Array  # the curvature of each variable
+    along: Array  # and that along x
+    slope: Array  # |⟨r, x⟩|
+    length: Array  # ‖r‖
+    shares: Array  # each variable's dual residual
+    residual: Array
+    hopeful: Array
+    free: Array  # r, in the variables that h does not pin
 
 
 def measure(
     x: Array,
     evaluation: Evaluation,
     spread: Array,
-    curvature: Callable[[Array, Array], Array],
-    regularizer: Regularizer,
+    landscape: Landscape,
     step: Array,
     target: Target,
     thorough: Array,
-    diagonal: Array | None = None,
-) -> Measure:
-    """The residual. `curvature(point, sizes)` gives that term of the scale.
+    delta: float | None = None,
+    slope_of_rows: Array | float = 0,
+) -> tuple[Measure, Array]:
+    """The measure without any rows, and each variable's dual residual.
 
-    It costs Hessian products, so it is added only if `thorough` and the test fails without it,
-    and would not fail as well with the most that a Hessian of this `diagonal` could give.
+    The curvature costs Hessian products, so it is added only if `thorough` and the test fails
+    without it, and would not fail as well with the most that the solver's model could give.
     """
-    sizes, weight = target.sizes(x), PRECISION[x.dtype].delta
+    h, floors, standard = landscape.regularizer, target.floors(x), PRECISION[x.dtype]
+    sizes, weight, value = jnp.abs(x) + floors, delta or standard.delta, h.value(x)
+    magnitude = evaluation.magnitude + jnp.abs(value)
 
     # A floor lets x be off by this much, so the curvature must still hold that far from zero:
     # near a singularity, as of x·log x, it is enormous over a much shorter way.
-    allowed = jnp.maximum(target.tol, PRECISION[x.dtype].tol) * weight * (sizes - jnp.abs(x))
+    allowed = jnp.maximum(target.tol, standard.tol) * standard.delta * floors
     outward = x + jnp.sign(jnp.where(x != 0, x, -evaluation.gradient)) * allowed
 
-    def attempt(carry: tuple) -> tuple:
-        again, rows, _, first, _ = carry
-        rows = when(again, lambda _: curvature(outward, sizes), rows)
-        errors, subgradients = _errors(
-            x, evaluation.gradient, spread + rows, sizes, regularizer, step
+    def curved(last: _Attempt) -> _Attempt:
+        rows, image = row_norms_and_image(hessian_times(landscape.smooth, outward), sizes, x)
+        # By Cauchy and Schwarz, an error e in x changes ⟨r, x⟩ by at most (xᵀHx·eᵀHe)^½.
+        return last._replace(rows=rows, along=root(jnp.abs(dot(x, image))) * root(dot(sizes, rows)))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        now = when(last.begun & landscape.is_curved, curved, last)
+        errors, subgradients, free = _errors(
+            x, evaluation.gradient, spread + now.rows, sizes, h, step
         )
-        scale = spread + jnp.abs(subgradients) + weight * rows
-        if not regularizer.separable:
-            scale += _shared(x, jnp.abs(evaluation.gradient) + spread + rows, subgradients[0])
-        residual = relative(errors, scale).max()
-        length = jnp.where(again, first, norm(jnp.maximum(errors[0], errors[-1])))
-        hopeful = jnp.ones((), bool)
-        if diagonal is not None:  # |Hᵢⱼ| ≤ √(Hᵢᵢ·Hⱼⱼ) if H is positive semidefinite
-            most = _MODEL_ERROR * jnp.sqrt(diagonal) * norm(jnp.sqrt(diagonal) * sizes)
+        terms = spread + jnp.abs(subgradients)
+        scale = terms + weight * now.rows
+        if h.congruent:
+            scale = jax.vmap(h.pooled)(scale)
+        elif not h.separable:
+            scale += _shared(x, jnp.abs(evaluation.gradient) + spread + now.rows, subgradients[0])
+        # With the curvature, the steps are too short to show a slope beside a huge x.
+        slope = jnp.where(last.begun, last.slope, jnp.abs(dot(errors[0], x) + slope_of_rows))
+        gap = relative(slope, magnitude + weight * (dot(terms[0], sizes) + now.along))
+        errors = jnp.abs(errors)
+        shares, hopeful = relative(errors, scale).max(axis=0), jnp.ones((), bool)
+        if landscape.model is not None:  # |Hᵢⱼ| ≤ √(Hᵢᵢ·Hⱼⱼ) if H is positive semidefinite
+            units = jnp.sqrt(landscape.model.diagonal)
+            most = _MODEL_ERROR * units * norm(units * sizes)
             hopeful = ~jnp.any(errors > target.tol * (scale + weight * most))
-        return jnp.ones((), bool), rows, residual, length, hopeful
+            hopeful |= False if landscape.final is None else landscape.final
+        length = jnp.where(last.begun, last.length, norm(errors.max(axis=0)))
+        found = shares, jnp.maximum(shares.max(), gap), hopeful, free
+        return _Attempt(jnp.ones((), bool), now.rows, now.along, slope, length, *found)
 
-    def is_open(carry: tuple) -> Array:
-        return ~carry[0] | (thorough & carry[4] & ~(carry[2] <= target.tol))
+    def is_open(last: _Attempt) -> Array:
+        failing = last.hopeful & ~(last.residual <= target.tol)
+        return ~last.begun | (thorough & landscape.is_curved & failing)
 
-    zero = jnp.zeros((), x.dtype)
-    begin = (jnp.zeros((), bool), jnp.zeros_like(x), zero, zero, jnp.ones((), bool))
-    _, _, residual, length, _ = repeat(is_open, attempt, begin, 2)
-    value = regularizer.value(x)
-    noise = rounding(evaluation.magnitude + jnp.abs(value))
-    return Measure(evaluation.value + value, residual, length, noise, zero)
+    zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
+    end = repeat(is_open, attempt, _Attempt(no, zeros, zero, zero, zero, zeros, zero, no, zeros), 2)
+    residual = end.residual
+    if x.dtype == jnp.float32:
+
+        def probed(residual: Array) -> Array:
+            hidden = hidden_descent(landscape, x, end.free, sizes, magnitude, target.tol)
+            return jnp.maximum(residual, hidden)
+
+        due = thorough & (residual <= target.tol)
+        residual = when(
+            when(due, lambda _: may_hide_descent(landscape, end.free), due), probed, residual
+        )
+    found = Measure(evaluation.value + value, residual, end.length, rounding(magnitude), zero, zero)
+    return found, end.shares
 
 
 def _shared(x: Array, own: Array, subgradient: Array) -> Array:
@@ -189,44 +225,50 @@ def _shared(x: Array, own: Array, subgradient: Array) -> Array:
 
 def _errors(
     x: Array, gradient: Array, scale: Array, sizes: Array, regularizer: Regularizer, own_step: Array
-) -> tuple[Array, Array]:
-    """|∇g + ξ| beyond the prox's own rounding, and ξ, with a row for each step that was tried."""
+) -> tuple[Array, Array, Array]:
+    """r beyond the prox's own rounding, and ξ, with a row for each step; and r where x is free."""
     if regularizer.absent:
-        return jnp.abs(gradient)[None], jnp.zeros_like(x)[None]
-    short, long = _test_steps(x, jnp.abs(gradient) + scale, sizes, regularizer.separable)
+        return gradient[None], jnp.zeros_like(x)[None], gradient
+    short, long = _test_steps(x, jnp.abs(gradient) + scale, sizes, regularizer)
 
-    def at(step: Array) -> tuple[Array, Array]:
+    def at(step: Array) -> tuple[Array, Array, Array]:
         forward = x - step * gradient
         point = regularizer.prox(forward, step)
         # A prox that couples the entries spreads the rounding of the largest over all of them.
         touched = jnp.where(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
-        touched = touched if regularizer.separable else touched.max()
+        apart = regularizer.separable or regularizer.congruent
+        touched = regularizer.pooled(touched) if apart else touched.max()
         subgradient = (forward - point) / step
         places = _PROX_ROUNDING if regularizer.closed_form else _ITERATIVE_ROUNDING
         lost = places * epsilon(x) * touched / (step if regularizer.convex else short)
-        error = jnp.abs(gradient + subgradient)
+        r = gradient + subgradient
         # What is forgiven still counts as one rounding, so that no smaller tol is called met.
-        return jnp.maximum(
-            error - lost, jnp.minimum(error, epsilon(x) * jnp.abs(subgradient))
-        ), subgradient
+        least = jnp.minimum(jnp.abs(r), epsilon(x) * jnp.abs(subgradient))
+        error = jnp.sign(r) * jnp.maximum(jnp.abs(r) - lost, least)
+        return error, subgradient, jnp.where(point == x, 0, r)
 
-    if not regularizer.convex:  # which points are fixed depends on the step, so it is the solver's
-        return jax.tree.map(lambda row: row[None], at(own_step))
-    return lax.map(at, jnp.stack([short, long]))
+    if regularizer.convex:
+        errors, subgradients, free = lax.map(at, jnp.stack([short, long]))
+    else:  # which points are fixed depends on the step, so it is the solver's
+        errors, subgradients, free = jax.tree.map(lambda row: row[None], at(own_step))
+    return errors, subgradients, free[-1]
 
 
-def _test_steps(x: Array, force: Array, sizes: Array, separable: bool) -> tuple[Array, Array]:
+def _test_steps(x: Array, force: Array, sizes: Array, h: Regularizer) -> tuple[Array, Array]:
     """Two steps for the prox of a convex h, with which any step has the same fixed points.
 
     A long step hides a variable that is near a bound but not on it. A short one may be lost to
     rounding, where a large gradient sets it or h is far from the origin. Each covers for the other.
     """
     sizes = jnp.maximum(sizes, epsilon(x) ** 2)
-    if not separable:  # weighted, so that a variable pressed against zero has no say
+    if h.congruent:
+        sizes, force = h.pooled(sizes), h.pooled(force)
+    elif not h.separable:  # weighted, so that a variable pressed against zero has no say
         weights = sizes / sizes.max()
         sizes, force = dot(weights, sizes) / weights.sum(), dot(weights, force) / weights.sum()
     share = PRECISION[x.dtype].test_step / jnp.where(force > 0, jnp.maximum(force, _least(x)), 1)
-    return share * sizes, share * jnp.maximum(sizes, 1) / epsilon(x) ** 0.5
+    longer = jnp.maximum(sizes, 1)
+    return share * sizes, share * (h.pooled(longer) if h.congruent else longer) / epsilon(x) ** 0.5
 
 
 def _least(x: Array) -> float:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jadmm._linalg.vectors import norm
 from jadmm._problems.form import Report, penalty_terms
-from jadmm._problems.residual import Evaluation, Measure, Target, cancelled, hessian_rows, measure
+from jadmm._problems.residual import Evaluation, Measure, Target, cancelled, measure
 from jadmm._problems.split_form import SplitForm
 
 
@@ -38,10 +38,8 @@ class SharingForm(SplitForm):
         x = report.x
         evaluation, own = self.evaluate(x)[0], jax.grad(self.costs)(x)
         spread = cancelled(own, evaluation.gradient - own)
-        curvature = hessian_rows(self.smooth)
-        return measure(
-            x, evaluation, spread, curvature, self.regularizer, report.step, target, thorough
-        )
+        landscape = self.landscape(report)
+        return measure(x, evaluation, spread, landscape, report.step, target, thorough)[0]
 
     def loss(self, x: Array) -> Array:
         return self.costs(x)

@@ -60,7 +60,7 @@ class SplitForm(Form):
             if callable(piece.terms.A):
                 require_linear(piece.apply, x, "A")
             dense = isinstance(piece.terms.A, Columns)
-            multiple = is_multiple(piece.apply, x)
+            multiple = is_multiple(piece.apply, x) and not piece.terms.may_vanish
             self.traits.append(
                 Traits(piece.terms.cost is not None, dense, multiple, piece.regularizer)
             )

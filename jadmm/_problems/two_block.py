@@ -123,13 +123,17 @@ class TwoBlock:
         """Of Σgⱼ, with a step per row. A term that takes only one step gets its first row's."""
 
         def one(term: Term, v: Array, steps: Array) -> Array:
-            return term.g.prox(v, steps if term.g.entry_steps else steps[0])
+            return term.g.prox(v, term.g.taken(steps))
 
         return self.join(self.each(one, v, steps))
 
     def project(self, v: Array) -> Array:
         """Onto the sets among the gⱼ."""
         return self.join(self.each(lambda term, v: term.g.project(v), v))
+
+    def admit(self, v: Array) -> Array:
+        """The nearest rows at which every gⱼ is finite."""
+        return self.join(self.each(lambda term, v: term.g.admit(v), v))
 
     def lowest(self, v: Array) -> Array:
         """The nearest minimiser of each gⱼ that has one and a cheap prox; for the others, v."""

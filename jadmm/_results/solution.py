@@ -9,7 +9,7 @@ from jax import Array
 from jadmm._inputs.node import Node, PyTree, is_traced, thaw
 from jadmm._results.certificate import Certificate
 from jadmm._results.state import State
-from jadmm._results.status import Status
+from jadmm._results.status import Status, explanation
 
 _VERIFIED = "x was verified to be stationary, to the tolerance."
 
@@ -81,8 +81,9 @@ class Solution(Node):
             codes, counts = np.unique(np.asarray(status), return_counts=True)
             tally = (f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             return f"Solutions, a batch of shape {status.shape}: {', '.join(tally)}"
+        meaning = _VERIFIED if self.converged else explanation(status, self.objective.dtype)
         rows = {
-            "status": f"{status.name}. {_VERIFIED if self.converged else status.message}",
+            "status": f"{status.name}. {meaning}",
             "objective": f"{float(self.objective):.8g}",
             "residual": f"{float(self.residual):.2e} (relative)",
             "iterations": str(int(self.iterations)),

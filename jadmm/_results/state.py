@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.node import Node, PyTree
@@ -63,11 +64,11 @@ class State(Node):
         iteration: how many iterations led here.
     """
 
-    def __init__(
-        self, space: Space, iterate: Any, clock: Clock | None, origin: Array, iteration: Array
-    ) -> None:
+    def __init__(self, space: Space, iterate: Any, clock: Clock | None, origin: Array) -> None:
         self._space, self._iterate, self._clock = space, iterate, clock
-        self._origin, self.iteration = origin, iteration
+        self._origin = origin  # the flat start of the run
+        self._failed: Array = jnp.zeros((), bool)  # whether its last solve did
+        self.iteration: Array = jnp.int32(0)
 
     @property
     def _x(self) -> Array:

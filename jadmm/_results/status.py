@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 RUNNING = -1
@@ -28,21 +29,20 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The stationarity residual at x meets the tolerance.",
     Status.MAX_ITERS: (
-        "The iteration limit came first. Raise max_iters, or resume from solution.state. "
-        "With Exact or Linearized, a smaller rho or the default solver is faster."
+        "The iteration limit came first. Raise max_iters, or resume from solution.state."
     ),
     Status.STALLED: (
-        "Progress ended above the tolerance. Rounding may be the limit: loosen tol or use "
-        "float64. Otherwise check that the loss is smooth (kinks belong in the regularizer), "
-        "or leave rho as None."
+        "Progress ended above the tolerance. Rounding may be the limit: loosen tol, or centre "
+        "and rescale the variables. Check that the loss is smooth (kinks belong in the "
+        "regularizer or a term), and that the problem has a minimiser."
     ),
     Status.DIVERGED: (
-        "The iterates diverged. Either the objective is unbounded below, and needs a constraint "
-        "or a regularizer, or the iteration is unstable: if you set rho, raise it."
+        "The objective is unbounded below: it was seen to fall without end. Add a constraint or "
+        "a regularizer."
     ),
     Status.NON_FINITE: (
         "A value or gradient is NaN or inf. Check the data, and that the loss is finite and "
-        "differentiable at the start. If you set rho or lipschitz, raise them or leave them None."
+        "differentiable at the start."
     ),
     Status.INNER_FAILED: (
         "A subproblem was not solved to working precision. Raise rho so that it is strongly "
@@ -50,9 +50,18 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints cannot be met: the multiplier diverges along a direction that proves it. "
-        "Check q, and that the sets leave a point that meets it."
+        "Check the right-hand sides and the bounds."
     ),
 }
+_COARSE = (
+    " The precision of float32 may be too coarse for this problem: loosen tol or use float64; or "
+    "subtract the mean from features and data, and divide by their spread."
+)
+
+
+def explanation(status: Status, dtype: np.dtype) -> str:
+    coarse = dtype == np.float32 and status in (Status.STALLED, Status.MAX_ITERS)
+    return status.message + _COARSE * coarse
 
 
 def first_of(*cases: tuple[Array, Array | int]) -> Array:

@@ -14,6 +14,7 @@ from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
 from jadmm._results.certificate import Certificate
 from jadmm._results.solution import Record
+from jadmm._solvers.stagnation import Stagnation
 
 # Iterations between checks. A check evaluates every block, so a partial schedule gets fewer.
 CHECK_INTERVAL, PARTIAL_CHECK_INTERVAL = 10, 40
@@ -36,15 +37,48 @@ class Active(NamedTuple):
     round: Round | None = None  # None without a schedule, when everyone does
 
 
+class Progress(NamedTuple):
+    """An iteration's own record, for the driver's test of stagnation."""
+
+    stagnation: Stagnation
+    patience: Array | int
+
+    def is_over(self, excused: Array | int) -> Array:
+        return self.stagnation.expired(self.patience + excused)
+
+
+class Drift(NamedTuple):
+    """How far what an iterate keeps of its problem is from the present one's."""
+
+    change: Array
+    rounding: Array
+
+
 class Iteration(ABC):
     name: str  # the usual one, for `Solution.algorithm`
     chunk = CHECK_INTERVAL  # the length of the loop's scan
     keeps_best = False  # a run that fails returns its best checked point, and not its last
     staged = False  # a dearer iteration may take over: that of the form with `execution.dear`
 
+    def drift(self, iterate: Any) -> Drift | None:
+        """None if the iterate suits any problem, once it is resumed."""
+        return None
+
     def resume(self, iterate: Any) -> Any:
-        """Renew what is cached, since the data or the settings may have changed."""
+        """Go on, renewing whatever `drift` does not vouch for."""
         return iterate
+
+    def restarted(self, iterate: Any, x: Array, warm: Array) -> Any:
+        """A start at x that keeps the multiplier, if `warm`. None if a plain start does as well."""
+        return None
+
+    def progress(self, iterate: Any) -> Progress | None:
+        """None if it shows only from check to check."""
+        return None
+
+    def extent(self, iterate: Any) -> Array | None:
+        """About the size of x, if that is at hand. A check is due when it has grown."""
+        return None
 
     def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
         return jnp.zeros((), bool)

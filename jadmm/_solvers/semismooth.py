@@ -70,10 +70,22 @@ def newton_step(
     hessian: Array | None,
     unrolled: bool,
     solver: Callable[[Array], Map] = shifted_solver,
+    centre: Array | None = None,
 ) -> Step:
-    """`base` is ADMM's last penalty, one number per row, and `hessian` that of f, if known."""
-    penalty = outer.growth * base
+    """`base` is ADMM's last penalty, one number per row, and `hessian` that of f, if known.
+
+    For a quadratic f, x may be measured from a `centre`. An offset then costs the steps no digits.
+    """
+    penalty, slopes = outer.growth * base, jax.grad(problem.f)
     shift, image = outer.multiplier / penalty, problem.image(x)
+    if centre is not None:
+        image, (there, bend) = (
+            problem.image(centre) + problem.linear(x),
+            jax.linearize(slopes, centre),
+        )
+
+        def slopes(x: Array) -> Array:
+            return there + bend(x)
 
     def prox(s: Array) -> Array:
         return problem.prox(s, 1 / penalty)
@@ -82,7 +94,7 @@ def newton_step(
         return penalty * (image + shift - z)
 
     z, jacobian = jax.linearize(prox, image + shift)
-    gradient = jax.grad(problem.f)(x) + problem.adjoint(multiplier(image, z))
+    gradient = slopes(x) + problem.adjoint(multiplier(image, z))
     matrix = problem.gram(
         lambda rows: penalty * (rows - (1 - outer.damping) * jacobian(rows)), problem.is_separable
     )
@@ -96,15 +108,14 @@ def newton_step(
 
     def slope(t: Array) -> Array:
         moved = image + t * change
-        return dot(jax.grad(problem.f)(x + t * move), move) + dot(
-            multiplier(moved, prox(moved + shift)), change
-        )
+        y = multiplier(moved, prox(moved + shift))
+        return dot(slopes(x + t * move), move) + dot(y, change)
 
     t = root_of_slope(slope, dot(gradient, move), unrolled)
     x, image = x + t * move, image + t * change
     z = prox(image + shift)
     y = multiplier(image, z)
-    gradient = jax.grad(problem.f)(x) + problem.adjoint(y)
+    gradient = slopes(x) + problem.adjoint(y)
     move = -solve(gradient)
     decrement = jnp.sqrt(jnp.abs(dot(gradient, move)) / outer.growth)
     residual = norm(jnp.sqrt(base) * (image - z))

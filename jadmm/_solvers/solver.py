@@ -9,6 +9,7 @@ from jax import Array
 
 from jadmm._inputs.node import Node, PyTree, describe
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._results.status import Status
 from jadmm._solvers.flat_problem import FlatProblem
 from jadmm._solvers.generic import Generic
 from jadmm._solvers.iteration import Active, Algorithm, Iteration
@@ -39,6 +40,10 @@ class Solver(Node):
 
     def _iteration(self, form: Any) -> Iteration:
         return Generic(form, self)
+
+    def _remedy(self, status: Status) -> str:
+        """What its own settings can do about that status."""
+        return ""
 
 
 class BuiltIn(Solver):

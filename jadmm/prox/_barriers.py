@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jadmm._inputs.arguments import nonnegative
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.loops import when
-from jadmm._linalg.vectors import epsilon, ratio
+from jadmm._linalg.vectors import epsilon, outer, ratio
 from jadmm.prox._arrays import indicator, real_only, scalar, share, slack, smallest, times
 from jadmm.prox._base import Entrywise, Leafwise
 from jadmm.prox._subspaces import adjoint, differentiated_as, hermitian, known_root
@@ -62,7 +62,7 @@ class Poisson(Entrywise):
 class LogDet(Leafwise):
     """−weight·log det X, and inf unless X is symmetric, or Hermitian, and positive definite."""
 
-    convex = True
+    convex = _congruent = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -72,6 +72,14 @@ class LogDet(Leafwise):
         symmetric = jnp.abs(x - adjoint(x)).max() <= slack(x) * jnp.abs(x).max()
         inside = symmetric & jnp.isfinite(logarithm)
         return jnp.where(inside, -scalar(self, "weight", x) * logarithm, jnp.inf)
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        (first, *_), prox = jax.tree.leaves(step), super().prox
+        if jnp.ndim(first) < 2:
+            return prox(v, step)
+        # Rescaling rows and columns alike changes log det only by a constant.
+        units = jnp.sqrt(outer(jnp.sqrt(jnp.diagonal(first))))
+        return jax.tree.map(lambda v: units * prox(v / units, 1.0), v)
 
     def _prox(self, v: Array, step: Array) -> Array:
         v, c = hermitian(self, v), step * scalar(self, "weight", v)

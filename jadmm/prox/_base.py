@@ -41,6 +41,7 @@ class Prox(Node):
     separable = False
     _entry_steps = False  # `prox` takes one step per entry, even if it couples them
     _differentiable = False  # autodiff gives the derivative of `prox`, exactly and cheaply
+    _congruent = False  # of one square matrix, and `prox` takes steps tᵢⱼ = √(tᵢᵢ·tⱼⱼ)
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
     _indicator = False
     __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`

@@ -37,6 +37,8 @@ class Composed(Prox):
 class Scaled(Composed):
     """factor·h(x), for a scalar factor ≥ 0; also written `factor * operator`. Sets stay."""
 
+    _congruent: Any = property(lambda self: self._inherits("_congruent"))
+
     def __init__(self, operator: Prox, factor: ArrayLike) -> None:
         self.operator = require_operator(operator, "operator")
         self.factor = nonnegative(factor, "factor")

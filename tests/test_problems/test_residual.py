@@ -12,6 +12,8 @@ from benchmarks.problems.planted import Planted
 from benchmarks.suites import sweep
 from jadmm import Block, Constrained, Status, prox
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.probes import row_norms
+from jadmm._problems.hidden_descent import Landscape
 from jadmm._problems.residual import Evaluation, Target, measure
 
 DTYPES = {np.float64: 1e-6, np.float32: 1e-3}
@@ -123,19 +125,14 @@ def test_every_term_of_the_residual_counts():
     """A solve estimates the curvature, and so agrees with the formula only within a factor."""
     x, gradient, spread = jnp.array([[2.0, 0], [-0.2, 0.4], [0.7, 0.1]])
     h, one = prox.L1(0.5), jnp.ones(())
-    found = measure(
-        x,
-        Evaluation(one, gradient, one, one),
-        spread,
-        lambda _, sizes: 3000 * sizes,
-        Regularizer(h.value, h.prox),
-        one,
-        Target.new(1e-8 * one, jnp.ones(2)),
-        jnp.array(True),
-    )
+    landscape = Landscape(lambda x: 1500 * x @ x, Regularizer(h.value, h.prox))
+    evaluation, target = Evaluation(one, gradient, one, one), Target.new(1e-8 * one, jnp.ones(2))
+    found, shares = measure(x, evaluation, spread, landscape, one, target, jnp.array(True))
     # ξ is 0.5 for the first variable, and cancels the gradient of the second.
-    # The rounding that the prox is forgiven takes off about 3e-9.
-    close(found.residual, (0.5 - 0.2) / (0.7 + 0.5 + 1e-4 * 3000 * (2 + 1e-4)), 1e-7)
+    curvature = 3000 * row_norms(lambda v: v, jnp.array([2 + 1e-4, 1e-4]))[0]
+    close(shares, [(0.5 - 0.2) / (0.7 + 0.5 + 1e-4 * curvature), 0], 1e-7)
+    along = np.sqrt(3000 * 2**2 * 2 * curvature)
+    close(found.residual, (0.5 - 0.2) * 2 / (1 + 1 + 1e-4 * (1.2 * 2 + along)), 1e-5)
 
 
 @pytest.mark.parametrize("shape", [sweep.SMALL, sweep.SHARING, sweep.CONSTRAINED], ids=str)

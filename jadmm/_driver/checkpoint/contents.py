@@ -45,6 +45,8 @@ def wanted(saved: dict[str, Any], like: State) -> dict[str, Array]:
     outline, arrays = saved["outline"], arrays_of(like)
     if saved["memory"] != _signature(like):
         outline, arrays = _without_memory(outline), _without_memory(arrays)
+    if "failed" not in outline:  # saved before version 0.3.0
+        del arrays["failed"]
     # One size for all variables, and so one for each run of a batch.
     scalar = jnp.asarray(like.iteration, arrays["reference"].dtype)
     if outline.get("reference") == _outline(scalar):
@@ -62,6 +64,7 @@ def wanted(saved: dict[str, Any], like: State) -> dict[str, Array]:
 
 def state_of(arrays: dict[str, Array], like: State) -> State:
     """`like` with these arrays. Without the solver's memory, the next solve or step rebuilds it."""
+    arrays = {"failed": jnp.zeros_like(like._failed)} | arrays
     if not arrays.keys() >= naming.named(like, _names).keys():
         like = like._replace(_iterate=Kept.of(like._iterate))
     reference = _spread(arrays["reference"], like._origin)
@@ -73,6 +76,7 @@ def _names(state: State) -> dict[str, PyTree]:
     names = {
         "iteration": state.iteration,
         "reference": state._origin,
+        "failed": state._failed,
         "passengers": jax.tree.leaves(state._space),
     }
     if clock is not None:

@@ -23,7 +23,7 @@ def implicitly(
     def noted(job: Job, run: Any) -> tuple[Solution, Report]:
         solution, report = solve(job, run)
         with job.opened(run.state._space) as engine:
-            report = report._replace(x=engine.form.lifted_point(report))
+            report = report._replace(x=engine.form.lifted_point(report.x, report.split))
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), report))
         return solution, report
 

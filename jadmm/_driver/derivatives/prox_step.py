@@ -102,7 +102,10 @@ def visible_step(
         rounding = 2 * eps * pooled(jnp.abs(v))
         change = jnp.where(jnp.abs(miss) > rounding, miss / trial, 0)
         least, stays = curvature, jnp.zeros((), bool)
-        if not separable:
+        if separable:  # but it must not carry x onto a kink that x is not on
+            caught = (jacobian(jnp.ones_like(x)) == 0) & (jnp.abs(miss) > 2 * eps * jnp.abs(x))
+            change = jnp.where(caught, (miss + 2 * rounding * jnp.sign(miss)) / trial, change)
+        else:
             wanted = jnp.minimum(_REACH / (trial * curvature), 1) * (u - now.u)
             along, response = jnp.unstack(jax.vmap(jacobian)(jnp.stack([wanted, probe_like(x)])))
             change += wanted - along

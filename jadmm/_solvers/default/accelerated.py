@@ -6,6 +6,7 @@ from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus_form import ConsensusForm
 from jadmm._problems.elimination import slack_group
 from jadmm._problems.sharing_form import SharingForm
+from jadmm._results.status import Status
 from jadmm._solvers.default.consensus import QuasiNewtonConsensus
 from jadmm._solvers.default.coordinate import CoordinateSharing
 from jadmm._solvers.default.incremental import IncrementalConsensus
@@ -63,6 +64,10 @@ class Accelerated(BuiltIn):
         # `step` shows every yₖ after each iteration.
         pooled = is_worth_pooling(form) and form.execution.fixed_problem
         return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)
+
+    def _remedy(self, status: Status) -> str:
+        slow = status in (Status.MAX_ITERS, Status.STALLED) and self.metric not in ("auto", "dense")
+        return 'With metric="auto" the solver may use a Hessian.' if slow else ""
 
 
 def _is_two_block(form: Any, metric: str, partial: bool) -> bool:

@@ -71,11 +71,10 @@ class QuasiNewtonConsensus(SmoothAlgorithm):
 
     def resume(self, iterate: Iterate) -> Iterate:
         """The verdict is drawn from the blocks' gradients, so they must be this problem's."""
-        iterate = super().resume(iterate)
         values, gradients = self.form.evaluate(iterate.x)
         return iterate._replace(values=values, gradients=gradients)
 
     def report(self, iterate: Iterate, target: Target) -> Report:
-        diagonal = iterate.search.metric.diagonal if self.method.plan.assembled else None
+        model = iterate.search.metric if self.method.plan.assembled else None
         report = super().report(iterate, target)
-        return report._replace(blocks=(iterate.values, iterate.gradients), diagonal=diagonal)
+        return report._replace(blocks=(iterate.values, iterate.gradients), model=model)

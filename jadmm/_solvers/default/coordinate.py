@@ -24,19 +24,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg.loops import choose, repeat, when
-from jadmm._linalg.vectors import all_finite, dot, epsilon, norm, ratio, root, rounding
+from jadmm._linalg.vectors import all_finite, dot, norm, ratio, root, rounding
 from jadmm._problems.form import Report
 from jadmm._problems.piece import Piece
 from jadmm._problems.residual import Target
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.solution import Record
-from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.default import split
 from jadmm._solvers.default.globalisation import HIDDEN_NOISE, SUFFICIENT_DECREASE
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.default.sharing import QuasiNewtonSharing
 from jadmm._solvers.default.smooth import SearchAlgorithm
-from jadmm._solvers.iteration import Active, Round
+from jadmm._solvers.iteration import Active, Drift, Round
 from jadmm._solvers.metrics.metric import DAMPING
 
 # All were chosen on the random sweep and the charging fleet.
@@ -88,7 +87,6 @@ class Descent(NamedTuple):
     sigma: Array
     rounds: Array
     record: Array  # the residual when the stage began
-    finished: Array  # it has reached rounding
     slow: Array
 
 
@@ -142,20 +140,18 @@ class CoordinateSharing(SearchAlgorithm):
 
         rows = list(map(blank, self.form.space.split(shared.x)))
         descent = Descent(
-            rows, shared.x0, 0 * shared.x0, no, 0 * guess, jnp.int32(0), search.distance, no, no
+            rows, shared.x0, 0 * shared.x0, no, 0 * guess, jnp.int32(0), search.distance, no
         )
         return Iterate(shared, descent, no)
 
-    def resume(self, iterate: Iterate) -> Iterate:
+    def drift(self, iterate: Iterate) -> Drift:
         """Block steps keep no gradients, so all that a changed problem outdates is S."""
-        descent, x = iterate.descent, self.h.admit(iterate.xs)
+        x, searching = self.h.admit(iterate.xs), self.rounds.drift(iterate.shared)
         total, parts = self.form.image(x), self.form.space.split(x)
         sizes = jnp.concatenate(self.form.map(lambda p, x: norm(p.apply(x)), parts)).sum()
+        change = jnp.where(jnp.all(x == iterate.xs), norm(total - iterate.descent.total), jnp.inf)
         # Only a change beyond any drift counts. A lesser one is gone after the next recount.
-        same = norm(total - descent.total) <= HIDDEN_NOISE * rounding(sizes)
-        same &= jnp.all(x == iterate.xs) & ~descent.finished
-        waited = iterate._replace(shared=self.rounds.resume(iterate.shared))
-        return choose(iterate.waiting, waited, choose(same, iterate, self.start(x)))
+        return choose(iterate.waiting, searching, Drift(change, HIDDEN_NOISE * rounding(sizes)))
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
         assert active is not None
@@ -215,11 +211,6 @@ class CoordinateSharing(SearchAlgorithm):
         )
         shared = self.rounds.refresh(shared, iteration)
         return Iterate(shared, iterate.descent, jnp.ones((), bool))
-
-    def failure(self, iterate: Iterate, target: Target) -> Array:
-        failure = super().failure(iterate, target)
-        stalled = iterate.descent.finished & (target.tol > 0)
-        return first_of((failure != RUNNING, failure), (stalled, Status.STALLED))
 
     def report(self, iterate: Iterate, target: Target) -> Report:
         report = super().report(iterate, target)
@@ -293,14 +284,12 @@ def _counted(descent: Descent, recount: Array, search: Search, round_: Round) ->
     recount, recounting = descent.recount + recount, descent.recounting | round_.opens
     rounds = descent.rounds + round_.closes.astype(jnp.int32)
     judged = round_.closes & (rounds % _STAGE == 0)
-    slow = judged & (search.distance > _CONTRACTION * descent.record)
-    finished = search.distance <= epsilon(recount) * (search.evaluation.terms + search.response)
+    slow = judged & (search.distance >= _CONTRACTION * descent.record)
     return descent._replace(
         total=jnp.where(round_.closes & recounting, recount, descent.total),
         recount=jnp.where(round_.closes, 0, recount),
         recounting=recounting,
         rounds=rounds,
         record=jnp.where(judged, search.distance, descent.record),
-        finished=jnp.where(judged, slow & finished, descent.finished),
-        slow=slow & ~finished,
+        slow=slow,
     )

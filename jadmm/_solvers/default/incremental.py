@@ -35,9 +35,8 @@ from jadmm._solvers.default.audit import Audit
 from jadmm._solvers.default.renewal import Secant, Standing, Window
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.default.smooth import SearchAlgorithm
-from jadmm._solvers.iteration import Active
+from jadmm._solvers.iteration import Active, Drift
 from jadmm._solvers.metrics.metric import Metric
-from jadmm._solvers.stagnation import Stagnation
 
 # All were chosen on the regression and network benchmarks, and the random sweep.
 _MARGIN = 1.1  # of c over the ratio
@@ -76,7 +75,7 @@ class Moves(NamedTuple):
     weight: Array  # wₖ
 
 
-class Progress(NamedTuple):
+class Estimates(NamedTuple):
     """Running estimates at x₀ of what `Search` knows exactly at its own point."""
 
     distance: Array
@@ -89,7 +88,7 @@ class Iterate(NamedTuple):
     blocks: Copy
     sums: Sums
     penalty: Array  # c
-    progress: Progress
+    progress: Estimates
     search: Search  # the best audited point; the one under audit, as its trial; and M
     audit: Audit
     renewal: Window | Secant
@@ -140,7 +139,7 @@ class IncrementalConsensus(SearchAlgorithm):
             blocks=blocks,
             sums=_summed(blocks, x),
             penalty=zero + 1,
-            progress=Progress(search.distance, zero, search.evaluation.terms),
+            progress=Estimates(search.distance, zero, search.evaluation.terms),
             search=search,
             audit=Audit.closed(x, count),
             renewal=Window.new(now) if self.method.plan.assembled else Secant.new(now),
@@ -150,20 +149,10 @@ class IncrementalConsensus(SearchAlgorithm):
             next_waits=jnp.int32(1),
         )
 
-    def resume(self, iterate: Iterate) -> Iterate:
-        """The run goes on if the problem is as it was, and otherwise starts again from x."""
-        search, known = iterate.search, iterate.search.evaluation
-        now = summed(*self.form.evaluate(search.x))
-        noise = _REORDERING * rounding(jnp.stack([now.terms + search.response, now.magnitude]))
-        same = (
-            (norm(now.gradient - known.gradient) <= noise[0])
-            & (jnp.abs(now.value - known.value) <= noise[1])
-            & (jnp.abs(self.h.value(search.x) - search.h) <= rounding(jnp.abs(search.h)))
-        )
-        afresh = Stagnation.new(search.x.dtype)
-        stagnation = choose(self.method.is_stalled(search), afresh, search.stagnation)
-        kept = iterate._replace(search=search._replace(stagnation=stagnation))
-        return choose(same, kept, self.start(iterate.x))
+    def drift(self, iterate: Iterate) -> Drift:
+        search = iterate.search
+        drift = self.method.drift(search, summed(*self.form.evaluate(search.x)), search.response)
+        return drift._replace(rounding=_REORDERING * drift.rounding)
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
         assert active is not None

@@ -29,9 +29,9 @@ from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.residual import Evaluation, Target
 from jadmm._results.solution import Record
-from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.default.split import Iterate, SplitAlgorithm
+from jadmm._solvers.iteration import Progress
 from jadmm._solvers.metrics.metric import Hessian
 from jadmm._solvers.stagnation import Stagnation
 
@@ -68,17 +68,30 @@ class Multipliers(SplitAlgorithm):
     keeps_best = True
 
     def start(self, x: Array) -> Iterate:
-        form, x = self.form, self.h.admit(x)
-        rows = lax.stop_gradient(
-            jnp.exp(-imbalance(row_norms(form.image, jnp.ones_like(x), PROBES))[1])
+        return self._begun(self.h.admit(x), self._outer(self.h.admit(x)))
+
+    def restarted(self, iterate: Iterate, x: Array, warm: Array) -> Iterate:
+        x, old = self.h.admit(x), iterate.outer
+        new = self._outer(x)
+        return self._begun(
+            x, choose(warm, new._replace(multiplier=old.multiplier, rho=old.rho), new)
         )
-        largest = extreme_eigenvalues(lambda y: rows * form.image(form.adjoint(rows * y, x)), rows)[
-            1
-        ]
+
+    def _begun(self, x: Array, outer: Outer) -> Iterate:
+        search = self.method.start(x, self._lagrangian(x, outer)[0])
+        return self._shown(Iterate(search, x if self.partial else None, x, x), outer)
+
+    def _outer(self, x: Array) -> Outer:
+        form = self.form
+        norms = row_norms(form.image, jnp.ones_like(x), PROBES)
+        rows = lax.stop_gradient(jnp.exp(-imbalance(norms)[1]))
+        _, largest = extreme_eigenvalues(
+            lambda y: rows * form.image(form.adjoint(rows * y, x)), rows
+        )
         residual, map_norm = rows * form.residual(x), lax.stop_gradient(largest**0.5)
         map_norm = jnp.where(map_norm > 0, map_norm, 1)
         curvature = self._curvature(x, norm(residual) / map_norm)
-        outer = Outer(
+        return Outer(
             multiplier=0 * residual,
             rho=_FIRST_PENALTY * curvature / map_norm**2,
             rows=rows,
@@ -89,10 +102,6 @@ class Multipliers(SplitAlgorithm):
             anchor_residual=norm(residual),
             retreats=jnp.int32(0),
             stagnation=Stagnation.new(x.dtype),
-        )
-        search = self.method.start(x, self._lagrangian(x, outer)[0])
-        return Iterate(
-            search, x if self.partial else None, form.q, outer.rho * rows * residual, outer
         )
 
     def _curvature(self, x: Array, distance: Array) -> Array:
@@ -118,13 +127,6 @@ class Multipliers(SplitAlgorithm):
 
     def evaluate(self, iterate: Iterate) -> Evaluation:
         return self._lagrangian(self.h.admit(iterate.x), iterate.outer)[0]
-
-    def resume(self, iterate: Iterate) -> Iterate:
-        resumed, outer = super().resume(iterate), iterate.outer
-        afresh = (resumed.search.lifetime == 0) | outer.stagnation.expired(_PATIENCE)
-        stagnation = choose(afresh, Stagnation.new(outer.rho.dtype), outer.stagnation)
-        residual = jnp.where(afresh, self._residual(resumed.x, outer), outer.residual)
-        return self._shown(resumed, outer._replace(residual=residual, stagnation=stagnation))
 
     def _shown(self, iterate: Iterate, outer: Outer) -> Iterate:
         y = outer.multiplier + outer.rho * outer.rows * outer.residual
@@ -210,20 +212,13 @@ class Multipliers(SplitAlgorithm):
 
     def is_ready(self, iterate: Iterate, target: Target) -> Array:
         search, outer = iterate.search, iterate.outer
-        room = norm(outer.rows * self.form.q) + outer.map_norm * norm(target.sizes(search.x))
+        sizes = jnp.abs(search.x) + target.floors(search.x)
+        room = norm(outer.rows * self.form.q) + outer.map_norm * norm(sizes)
         still = (search.distance <= target.tol * search.scale) | self._is_inner_done(iterate)
         return (norm(outer.residual) <= target.tol * room) & still
 
-    def failure(self, iterate: Iterate, target: Target) -> Array:
-        inner = super().failure(iterate, target)
-        outer, lagrangian = iterate.outer, iterate.search.objective
-        stalled = outer.stagnation.expired(_PATIENCE) & (target.tol > 0)
-        # Where f itself is enormous, the multiplier drove x off, and the problem is not unbounded.
-        added = penalty_terms(outer.residual, outer.multiplier / outer.rows, outer.rho)
-        misled = (inner == Status.DIVERGED) & (lagrangian - added > 1 / epsilon(added))
-        return first_of(
-            (misled, Status.STALLED), (inner != RUNNING, inner), (stalled, Status.STALLED)
-        )
+    def progress(self, iterate: Iterate) -> Progress:
+        return Progress(iterate.outer.stagnation, _PATIENCE)
 
     def wants_check(self, iterate: Iterate, iteration: Array, target: Target) -> Array:
         """Also at each doubling of the iterations, for the best point."""

@@ -22,11 +22,12 @@ from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import all_finite, dot, norm, ratio, weighted_square
+from jadmm._linalg.vectors import all_finite, dot, norm, ratio, rounding, weighted_square
 from jadmm._problems.residual import Evaluation, distance, mapping_at
 from jadmm._solvers.default import globalisation, handover
 from jadmm._solvers.default.memoryless_bfgs import MemorylessBFGS
 from jadmm._solvers.default.search import Search
+from jadmm._solvers.iteration import Drift
 from jadmm._solvers.metrics.choice import LONGEST_LIFETIME, Plan
 from jadmm._solvers.metrics.metric import Budget, Curvature, Hessian, Metric, Model, Trial
 from jadmm._solvers.metrics.replayed import Replayed
@@ -65,6 +66,13 @@ class QuasiNewton:
             reserve=Replayed.new(x, LONGEST_LIFETIME) if staged else None,
             dear=jnp.zeros((), bool) if staged else None,
         )
+
+    def drift(self, search: Search, now: Evaluation, spread: Array | float = 0) -> Drift:
+        """`now` is g at the search's point, afresh. `spread` adds to the gradient's terms."""
+        known, h = search.evaluation, self.h.value(search.x)
+        changes = norm(now.gradient - known.gradient), now.value - known.value, h - search.h
+        sizes = now.terms + spread, now.magnitude, jnp.abs(search.h)
+        return Drift(jnp.abs(jnp.stack(changes)), rounding(jnp.stack(sizes)))
 
     def is_stalled(self, search: Search) -> Array:
         return search.stagnation.expired(self.plan.patience)

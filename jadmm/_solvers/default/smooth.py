@@ -12,22 +12,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import all_finite, dot, epsilon, norm, rounding
+from jadmm._linalg.loops import when
+from jadmm._linalg.vectors import all_finite, dot, epsilon
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Evaluation, Target, gradient_mapping, relative
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
-from jadmm._results.status import RUNNING, Status, first_of
+from jadmm._results.status import Status, first_of
 from jadmm._solvers.default import handover
 from jadmm._solvers.default.quasi_newton import QuasiNewton
 from jadmm._solvers.default.search import Search
-from jadmm._solvers.iteration import Active, Algorithm
+from jadmm._solvers.iteration import Active, Algorithm, Drift, Progress
 from jadmm._solvers.metrics.choice import plan
 from jadmm._solvers.metrics.metric import Hessian
-from jadmm._solvers.stagnation import Stagnation
 
-_GROWTH_LIMIT = 1e12  # of ‖x‖ over the start. The objective only falls, so it has no minimum
 # A run with a small gradient ends once its step is below this many tol of x, or has not helped this
 # often. Both were chosen on the random sweep.
 _SMALL_STEP, _FRUITLESS_STEPS = 100, 2
@@ -55,17 +53,17 @@ class SearchAlgorithm(Algorithm):
         vanished = search.length < target.tol * epsilon(search.x) ** 0.5 * target.reach
         return ((search.distance <= target.tol * search.scale) & arrived) | vanished
 
-    def failure(self, iterate: Any, target: Target) -> Array:
-        search: Search = iterate.search
-        return first_of(
-            (~all_finite(search.objective, search.evaluation.terms), Status.NON_FINITE),
-            (search.length > _GROWTH_LIMIT * jnp.maximum(target.origin, 1), Status.DIVERGED),
-            (self.method.is_stalled(search) & (target.tol > 0), Status.STALLED),
-        )
+    def progress(self, iterate: Any) -> Progress:
+        return Progress(iterate.search.stagnation, self.method.plan.patience)
+
+    def extent(self, iterate: Any) -> Array:
+        return iterate.search.length
+
+    def is_broken(self, iterate: Any) -> Array:
+        return ~all_finite(iterate.search.objective, iterate.search.evaluation.terms)
 
     def is_over(self, iterate: Any, target: Target) -> Array:
-        ready = self.is_ready(iterate, target) & (target.tol > 0)
-        return ready | (self.failure(iterate, target) != RUNNING)
+        return self.is_ready(iterate, target) & (target.tol > 0) | self.is_broken(iterate)
 
     def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
         return self.is_over(iterate, target)
@@ -78,7 +76,7 @@ class SearchAlgorithm(Algorithm):
             step=search.steps(self.h),
             settled=jnp.ones((), bool),
             size=jnp.zeros_like(search.step),
-            failure=self.failure(iterate, target),
+            failure=first_of((self.is_broken(iterate), Status.NON_FINITE)),
             residual=relative(search.distance, search.scale),
             rho=1 / search.step,
             lipschitz=1 / search.step,
@@ -132,18 +130,8 @@ class SmoothAlgorithm(SearchAlgorithm):
         iterate = self.visit(when(opens, propose, iterate, self.unrolled), first)
         return when(closes, lambda it: self.conclude(it, it), iterate, self.unrolled)
 
-    def resume(self, iterate: Any) -> Any:
-        """The search goes on if the problem is as it was, and otherwise starts again from x."""
-        search, now = iterate.search, self.evaluate(iterate)
-        new = self.method.start(self.h.admit(search.x), now)
-        same = (
-            (norm(now.gradient - search.evaluation.gradient) <= rounding(now.terms))
-            & (jnp.abs(now.value - search.evaluation.value) <= rounding(now.magnitude))
-            & (jnp.abs(new.h - search.h) <= rounding(jnp.abs(search.h)))
-        )
-        afresh = Stagnation.new(search.x.dtype)
-        stagnation = choose(self.method.is_stalled(search), afresh, search.stagnation)
-        return iterate._replace(search=choose(same, search._replace(stagnation=stagnation), new))
+    def drift(self, iterate: Any) -> Drift:
+        return self.method.drift(iterate.search, self.evaluate(iterate))
 
     def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
         return self.method.needs_rebuild(iterate.search)

@@ -9,6 +9,7 @@ from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus import Consensus
 from jadmm._problems.consensus_form import ConsensusForm
+from jadmm._results.status import Status
 from jadmm._solvers.iteration import Algorithm
 from jadmm._solvers.paper.algorithm_0 import Algorithm0
 from jadmm._solvers.paper.algorithm_3 import Algorithm3
@@ -46,6 +47,15 @@ class _Paper(BuiltIn):
         algorithm = (TwoBlockFamily if isinstance(form, CompositeForm) else kind)(form, self)
         algorithm.name = ("" if self._exact else "linearized ") + algorithm.name
         return algorithm
+
+    def _remedy(self, status: Status) -> str:
+        given = " and ".join(n for n in ("rho", "lipschitz") if vars(self)[n] is not None)
+        if status == Status.MAX_ITERS:
+            return f"The default solver is faster{', as a smaller rho may be' * ('rho' in given)}."
+        if status not in (Status.STALLED, Status.NON_FINITE):
+            return ""
+        change = f"raise {given}, or leave as None; or " if given else ""
+        return f"Iterates that have grown show an unstable iteration: {change}use the default."
 
 
 class Exact(_Paper):

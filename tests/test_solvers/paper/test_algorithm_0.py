@@ -33,7 +33,7 @@ def test_three_block_counterexample():
         problem = Constrained([Block(column[:, None]) for column in COLUMNS.T], q)
         start = [np.ones(1)] * 3
         swept = solve_quietly(problem, start, Exact(rho=1.0))
-        assert swept.status == Status.DIVERGED and swept.iterations < 1000
+        assert swept.status == Status.STALLED and swept.iterations < 1000
         assert "No guarantee applies. Not met: Assumptions D2" in str(swept.certificate)
         found = jadmm.solve(problem, start)
         assert found.converged

@@ -121,7 +121,7 @@ def test_history_obeys_the_rate_of_theorem_2_5(seed):
 def test_the_bound_of_two_is_tight():
     pinned = jadmm.Consensus(lambda x, _: -(x**2) / 2, np.zeros(1), prox.Box(0, 0))
     below, above = (solve_quietly(pinned, 1.0, Exact(rho, 1.0)) for rho in (1.9, 2.1))
-    assert (below.status, above.status) == (Status.DIVERGED, Status.CONVERGED)
+    assert (below.status, above.status) == (Status.STALLED, Status.CONVERGED)
     assert above.certificate.applies and not below.certificate.applies
     assert "2L²" in str(below.certificate) and "L was given" in str(above.certificate)
 

@@ -29,13 +29,13 @@ from jax import Array, lax
 from jadmm._linalg.anderson import Anderson
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.lanczos import extreme_eigenvalues
-from jadmm._linalg.loops import when
+from jadmm._linalg.loops import choose, when
 from jadmm._linalg.vectors import all_finite, epsilon, norm, ratio
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.two_block.penalty import Penalty
 from jadmm._solvers.default.two_block.scaling import Scaling, first_penalty, scaling_of
 from jadmm._solvers.default.two_block.systems import Iterative
-from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, takeover
+from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, reweighted, takeover
 from jadmm._solvers.default.two_block.x_steps import Anchor, x_step_for
 from jadmm._solvers.semismooth import Outer, newton_step
 
@@ -45,7 +45,8 @@ _MEMORY, _LONG_ROWS = 10, 2**15
 _STRIDE = 4  # steps; on the splits benchmark, accelerating only so often costs no iterations
 _ANCHOR_LIFETIME = 8  # iterations, over which one gradient of a quadratic f is spread
 _CONCAVITY_MARGIN = 4  # ρ over f's most negative curvature; the paper's two-block bound is 2
-_SHARE = 0.01  # chosen on the random splits
+_NEAR = 0.01  # the share of x by which it may leave its centre
+_SHARE, _DWARFS = 0.01, 1e3  # chosen on the random splits
 
 
 class Point(NamedTuple):
@@ -70,6 +71,7 @@ class Splitting(NamedTuple):
     anchor: Anchor | None  # kept only if f is quadratic
     anderson: Anderson | None
     outer: Outer | None
+    centre: tuple[Array, Array] | None  # x, as a point that Newton steps hold fixed and the rest
     spent: Array  # products with the x step's matrix, from the iteration `LEAST_ADMM` on
     age: Array  # iterations since the start
 
@@ -91,6 +93,9 @@ class ADMM:
         scaling = lax.stop_gradient(scaling_of(problem, lax.stop_gradient(x)))
         rho, image = lax.stop_gradient(first_penalty(problem, scaling, x)), problem.image(x)
         y = jnp.zeros_like(image) if y is None else self._completed(x, y)
+        # A multiplier that dwarfs its rows, as after an infeasible run, takes long to unlearn.
+        lengths = norm(jnp.sqrt(scaling.weights) * (abs(image) + abs(problem.project(image))))
+        y = jnp.where(norm(y / jnp.sqrt(scaling.weights)) <= _DWARFS * rho * lengths, y, 0)
         penalty = Penalty.new(problem, rho, image, y)
         rows = penalty.of_rows(problem, scaling)
         value, gradient = jax.value_and_grad(problem.f)(x)
@@ -109,6 +114,7 @@ class ADMM:
             if problem.convex
             else None,
             outer=None if self.takeover is None else Outer.new(y),
+            centre=None if self.takeover is None else (x, 0 * x),
             spent=jnp.int32(0),
             age=jnp.int32(0),
         )
@@ -179,16 +185,27 @@ class ADMM:
         return state._replace(s=s, anderson=anderson, base=None if state.base is None else s)
 
     def _newton_step(self, state: Splitting) -> Splitting:
-        assert state.outer is not None
+        assert state.outer is not None and state.centre is not None
+        problem, x, units, (centre, rest) = (
+            self.problem,
+            state.point.x,
+            state.scaling.units,
+            state.centre,
+        )
         known = getattr(state.factor, "hessian", None) if self.fixed else None
-        hessian = None if known is None else known.matrix
-        step = newton_step(
-            self.problem, state.point.x, state.outer, state.rows, hessian, self.unrolled
-        )
-        point = _point(
-            step.x, step.image, step.z, step.y, step.penalty, step.dual, state.scaling.units
-        )
-        return state._replace(point=point, outer=step.outer)
+        given = state.outer, state.rows, None if known is None else known.matrix, self.unrolled
+        if problem.degree > 2:
+            step = newton_step(problem, x, *given)
+            x = step.x
+        else:
+            near = jnp.all(centre + rest == x) & (norm(units * rest) <= _NEAR * norm(units * x))
+            centre, rest = choose(near, (centre, rest), (x, 0 * x))
+            step = newton_step(problem, rest, *given, centre=centre)
+            x, rest = centre + step.x, step.x
+        point = _point(x, step.image, step.z, step.y, step.penalty, step.dual, units)
+        first = state.penalty.of_rows(problem, state.scaling)
+        rows = reweighted(problem, point.x, step, state.rows, first)
+        return state._replace(point=point, outer=step.outer, rows=rows, centre=(centre, rest))
 
     def needs_review(self, state: Splitting) -> Array:
         due = (state.age >= state.penalty.due) & (state.age % self.stride == 0)

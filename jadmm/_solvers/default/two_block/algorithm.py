@@ -16,10 +16,9 @@ from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
-from jadmm._results.status import RUNNING, Status, first_of
+from jadmm._results.status import Status, first_of
 from jadmm._solvers.default.two_block.admm import ADMM, Splitting
-from jadmm._solvers.default.two_block.takeover import LEAST_ADMM
-from jadmm._solvers.iteration import Active, Algorithm
+from jadmm._solvers.iteration import Active, Algorithm, Drift, Progress
 from jadmm._solvers.stagnation import Stagnation
 
 # All were chosen on the splits benchmark and the random splits.
@@ -27,7 +26,6 @@ _PATIENCE, _NEWTON_PATIENCE = 1000, 100  # iterations; on a linear program ADMM 
 _FIRST_EXCESS = 10  # the verified residual over the running estimate, until a check has told
 _EXCESS_RANGE = 0.01, 1e4
 _REST = 10  # iterations without a gain near tol, where the estimate may be down to its own rounding
-_LONGEST_STEPS = 10
 _CHECK_SPACING = 10  # after a failed check a run grows by a tenth; a check costs some 15 iterations
 _FIRST_CHECK = 128  # from then on there is one at every doubling, for the best point
 
@@ -40,7 +38,7 @@ class Iterate(NamedTuple):
     inner: Splitting
     signature: Array  # of the problem for which `inner` was made
     stagnation: Stagnation
-    early_size: Array  # of x in the first iterations
+    early_size: Array  # of x after one iteration, which gives a scale to an answer of zero
     excess: Array
     last_check: Array  # the age at which it was
 
@@ -98,14 +96,15 @@ class TwoBlockAlgorithm(Algorithm):
         parts = jax.grad(problem.f)(x), image, rows
         return jnp.nan_to_num(jnp.stack([dot(part, probe_like(part)) for part in parts]))
 
-    def resume(self, iterate: Iterate) -> Iterate:
-        """The run goes on if the problem is as it was, and otherwise from x and y."""
+    def drift(self, iterate: Iterate) -> Drift:
+        change = jnp.abs(self._signature(iterate.inner) - iterate.signature)
         close = epsilon(iterate.x) ** (2 / 3)  # the cached matrices must be right beyond any tol
-        same = jnp.allclose(self._signature(iterate.inner), iterate.signature, close, atol=0)
-        kept = iterate._replace(stagnation=Stagnation.new(iterate.x.dtype))
-        return choose(
-            same & (iterate.inner.age > 0), kept, self._begun(self.form.admit(iterate.x), iterate.y)
+        return Drift(
+            jnp.where(iterate.inner.age > 0, change, jnp.inf), close * abs(iterate.signature)
         )
+
+    def restarted(self, iterate: Iterate, x: Array, warm: Array) -> Iterate:
+        return self._begun(self.form.admit(x), jnp.where(warm, iterate.y, 0))
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
         return self.admm.needs_review(iterate.inner)
@@ -121,9 +120,7 @@ class TwoBlockAlgorithm(Algorithm):
         point = inner.point
         taken_over = self.admm.is_newton(inner) & ~self.admm.is_newton(iterate.inner)
         stagnation = choose(taken_over, Stagnation.new(point.x.dtype), iterate.stagnation)
-        early = jnp.where(
-            inner.age <= LEAST_ADMM, jnp.maximum(iterate.early_size, point.size), iterate.early_size
-        )
+        early = jnp.where(inner.age == 1, jnp.abs(point.x).max(), iterate.early_size)
         zero = 0 * point.error
         iterate = iterate._replace(
             rho=jnp.exp(jnp.mean(jnp.log(inner.penalty.rho))),
@@ -134,17 +131,12 @@ class TwoBlockAlgorithm(Algorithm):
         # A solve shows its iterate only after a check, and the copies are not free.
         return iterate if self.form.execution.fixed_problem else self._up_to_date(iterate)
 
-    def failure(self, iterate: Iterate, target: Target) -> Array:
-        inner = iterate.inner
-        patience = jnp.where(self.admm.is_newton(inner), _NEWTON_PATIENCE, _PATIENCE)
-        # Newton steps along a ray of an unbounded problem are about ε^(−3/4) times an early one.
-        size = inner.point.size
-        limit = _LONGEST_STEPS * epsilon(size) ** -0.75 * iterate.early_size
-        return first_of(
-            ((size > limit) & (limit > 0), Status.DIVERGED),
-            (~all_finite(inner.point.error), Status.NON_FINITE),
-            (iterate.stagnation.expired(patience) & (target.tol > 0), Status.STALLED),
-        )
+    def progress(self, iterate: Iterate) -> Progress:
+        newton = self.admm.is_newton(iterate.inner)
+        return Progress(iterate.stagnation, jnp.where(newton, _NEWTON_PATIENCE, _PATIENCE))
+
+    def extent(self, iterate: Iterate) -> Array:
+        return iterate.inner.point.size
 
     def wants_check(self, iterate: Iterate, iteration: Array, target: Target) -> Array:
         error, idle = iterate.inner.point.error, iterate.stagnation.idle
@@ -157,7 +149,7 @@ class TwoBlockAlgorithm(Algorithm):
         )
         hopeful = ((error * excess <= target.tol) | resting) & (rested | (last == 0))
         due = hopeful | (inner.age >= jnp.maximum(2 * last, _FIRST_CHECK))
-        return (due & (target.tol > 0)) | (self.failure(iterate, target) != RUNNING)
+        return (due & (target.tol > 0)) | ~all_finite(error)
 
     def checked(
         self, iterate: Iterate, iteration: Array, target: Target, residual: Array
@@ -180,8 +172,8 @@ class TwoBlockAlgorithm(Algorithm):
             multiplier=iterate.y,
             step=1 / jnp.max(penalties),
             settled=jnp.ones((), bool),
-            size=jnp.abs(iterate.x).max(),
-            failure=self.failure(iterate, target),
+            size=iterate.early_size,
+            failure=first_of((~all_finite(point.error), Status.NON_FINITE)),
             residual=point.error * iterate.excess,
             rho=iterate.rho,
             lipschitz=iterate.rho,

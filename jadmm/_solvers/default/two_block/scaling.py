@@ -19,7 +19,7 @@ from jadmm._linalg.equilibration import MOST_PASSES, PROBES, equilibrated, imbal
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import dot, far, norm, ratio
+from jadmm._linalg.vectors import ZERO, dot, far, norm, ratio
 from jadmm._problems.two_block import Term, TwoBlock
 
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value; OSQP's, section 5.2
@@ -35,21 +35,33 @@ def scaling_of(problem: TwoBlock, x: Array) -> Scaling:
     if problem.x_step is not None:  # it takes one penalty for all rows
         one = jnp.ones((), x.dtype)
         return Scaling(one, one, one > 0)
-    if all(term.multiple is not None for term in problem.terms):
+    identities = all(term.multiple is not None for term in problem.terms)
+    shaped = identities and problem.degree < 2  # the units then suit a congruent operator
+    if identities:
         even = problem.degree < 2 or not problem.h.entry_steps
         units = jnp.ones_like(x) if even else equilibrated(hessian_times(problem.f, x), 0 * x + 1)
+        units = _congruent_units(problem, x) if shaped else units
         rows = jnp.ones(problem.rows, x.dtype)
     else:
         units, rows = _equilibrated(problem, x)
 
     def weight(term: Term, rows: Array) -> Array:
         scale = rows if term.multiple is None else units / jnp.abs(term.multiple)
-        alike = not (term.g.entry_steps and problem.h.entry_steps)
+        alike = not all(g.entry_steps or (g.congruent and shaped) for g in (term.g, problem.h))
         return jnp.exp(2 * jnp.mean(jnp.log(scale))) if alike else scale**2
 
     lower, upper = _bounds(problem, x)
     weights = problem.join(problem.each(weight, rows))
     return Scaling(units, jnp.where(lower == upper, _EQUALITY * weights, weights), lower != upper)
+
+
+def _congruent_units(problem: TwoBlock, x: Array) -> Array:
+    """Against a linear loss, log det settles at the inverse of the slope. That gives the units."""
+    for g in (problem.h, *(term.g for term in problem.terms)):
+        if g.congruent:
+            slopes = g.pooled(jnp.abs(jax.grad(problem.f)(x)))
+            return jnp.where(slopes.min() > 0, slopes, 1)
+    return jnp.ones_like(x)
 
 
 def _equilibrated(problem: TwoBlock, x: Array) -> tuple[Array, Array]:
@@ -111,9 +123,9 @@ def first_penalty(problem: TwoBlock, scaling: Scaling, x: Array) -> Array:
 
     lowest = problem.lowest(image)
     ways = [way_to(lowest), sum(map(way_to, _bounds(problem, x))), ratio(force, curvature)]
-    way = jnp.asarray(problem.rows**0.5, x.dtype)
+    way, least = jnp.asarray(problem.rows**0.5, x.dtype), way_to(image + ZERO)
     for candidate in reversed([*ways, way_to(0 * image)]):
-        way = jnp.where(candidate > 0, candidate, way)
+        way = jnp.where(candidate > least, candidate, way)
 
     def slope(term: Term, lowest: Array, weights: Array) -> Array:
         if not term.g.differentiable:  # too expensive for a guess

@@ -98,7 +98,7 @@ class Prox(Given):
         problem, (term,) = self.problem, self.problem.terms
         steps = 1 / (penalty * term.multiple**2)
         center = (v - term.offset) / term.multiple - steps * anchor.gradient
-        x = problem.h.prox(center, steps if problem.h.entry_steps else steps[0])
+        x = problem.h.prox(center, problem.h.taken(steps))
         return x, problem.image(x), 1
 
 

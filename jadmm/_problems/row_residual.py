@@ -1,0 +1,173 @@
+"""The residual of min f(x) + h(x) + g(Cx + b): of `Composite`, and of `Constrained` with g = {0}.
+
+`residual.py` judges x for the multiplier y. That y is a subgradient of g at w = Cx + b where
+
+    w = z,    z = prox of g, with any step t, at w + t·y.
+
+    primal residual = maxⱼ |wⱼ − zⱼ| / lengthⱼ,    at the t that makes t·y as long as the row
+    gap             = (g(w) − g(z) − ⟨y, w − z⟩ + ⟨|y|, violation⟩) / the objective's terms
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._linalg.loops import choose, repeat
+from jadmm._linalg.probes import probe_like, row_norms
+from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding
+from jadmm._problems.form import Report
+from jadmm._problems.hidden_descent import Landscape
+from jadmm._problems.residual import (
+    PRECISION,
+    Evaluation,
+    Measure,
+    Target,
+    cancelled,
+    measure,
+    relative,
+)
+from jadmm._problems.two_block import Term, TwoBlock
+
+# First-order splitting gains digits slowly, and these already give a relative gap of their size.
+TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
+_LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
+_EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objective of zero
+_ROUNDING = 4  # machine epsilons of a row's terms
+_SLACK = 10  # by which `row_norms` may fall short
+_NOISE, _ATTEMPTS = 0.01, 3  # a multiplier that tends to zero leaves a residual above the first
+_LONGER = 100  # times the step at which an average row's jump is just taken back
+
+
+class Rows:
+    """w = Cx + b at one x, with the size of what is summed in each row."""
+
+    def __init__(self, problem: TwoBlock, x: Array, target: Target, pooled: Array | float = 0):
+        """`pooled` is added to |x| where a prox spreads its rounding over all entries."""
+        self.problem, self.image = problem, problem.image(x)
+        self.tol = tol = jnp.maximum(target.tol, PRECISION[x.dtype].tol)
+        reach = jnp.minimum(jnp.maximum(target.origin, jnp.abs(x).max()), 1)
+        small = jnp.abs(x) <= _SLACK * tol * target.floors(x)
+        sizes = [jnp.where(small, 0, abs(x)) + pooled, jnp.where(small, abs(x), 0), 0 * x + 1]
+        main, rest, norms = jax.lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
+        # Variables that count as zero excuse a row only if it has no others, and only for as much
+        # as they add to it. Otherwise a big constant beside one of them would excuse anything.
+        self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + ZERO * norms) / tol)
+        self.typical = reach * norms
+        # The way to g's own minimiser is the length of a row whose terms are all zero.
+        self.way = jnp.abs(problem.lowest(self.image) - self.image)
+        self.lengths = self._pooled(self.terms + self.way)
+        self.inside = problem.admit(self.image)
+        self.violation = jnp.abs(self.image - self.inside)
+
+    def _pooled(self, rows: Array) -> Array:
+        return self.problem.join(self.problem.each(lambda term, v: term.g.pooled(v), rows))
+
+    @property
+    def values(self) -> Array:
+        """Each gⱼ, with sets as zero. Within the tolerance a nonconvex one may fall by a jump."""
+
+        def one(term: Term, w: Array, lengths: Array) -> Array:
+            value = term.g.value(w)
+            if term.g.convex:
+                return value
+            room = jnp.maximum(self.tol, TOL[w.dtype]) * lengths
+            steps = _LONGER * ratio(room**2, 2 * jnp.abs(value) / term.size)
+            near = term.g.prox(w, steps if term.g.entry_steps else steps.mean())
+            held = jnp.abs(near - w) <= room if term.g.separable else norm(near - w) <= norm(room)
+            return jnp.fmin(value, term.g.value(jnp.where(held, near, w)))
+
+        return jnp.stack(self.problem.each(one, self.inside, self.lengths + self.typical))
+
+    def judged(self, y: Array, own_steps: Array) -> tuple[Array, Array, Array]:
+        """z, each row's primal residual, and what y lacks of a subgradient at z."""
+        problem, force = self.problem, self._pooled(jnp.abs(y))
+        t = jnp.where(force > 0, jnp.minimum(ratio(self.lengths, force), far(y)), far(y))
+        convex = problem.join([float(term.g.convex) for term in problem.terms]) > 0
+        t = jnp.where(convex & (self.lengths > 0), t, own_steps)
+        z = problem.prox(self.image + t * y, t)
+        # A row that g holds at zero may have no terms left. The gap still has it in full.
+        at_rest = self._pooled(jnp.where((z == 0) & (self.violation == 0), self.typical, 0))
+        errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
+        return z, errors, jnp.where(convex, (self.image - z) / t, 0)
+
+    def stiffness(self, y: Array, v: Array) -> Array:
+        """The Hessian of a quadratic that touches g at w and has the same minimiser, times v."""
+        weights = ratio(jnp.abs(y), self.way + self.tol * (self.terms + self.typical))
+        return self.problem.adjoint(weights * self.problem.linear(v))
+
+
+class _Attempt(NamedTuple):
+    y: Array
+    best: Measure
+    count: Array
+    open: Array
+
+
+def measure_with_rows(
+    rows: Rows, report: Report, y: Array, target: Target, thorough: Array
+) -> Measure:
+    problem, x, values = rows.problem, report.x, rows.values
+    value, gradient = jax.value_and_grad(problem.f)(x)
+    delta = max(_LEAST_DELTA, PRECISION[x.dtype].delta)
+    own_steps = jnp.ones_like(y) if report.penalties is None else 1 / report.penalties
+    infeasibility = relative(rows.violation, rows.lengths).max()
+    magnitude = jnp.abs(value) + jnp.abs(values).sum()
+    size = magnitude + jnp.abs(problem.h.value(x))
+
+    def judged(y: Array) -> tuple[Measure, Array]:
+        """Also the rows whose multiplier may be noise."""
+        z, errors, lack = rows.judged(y, own_steps)
+        gap = dot(jnp.abs(y), rows.violation)
+        if problem.convex:
+            gap += jnp.abs(values.sum() - problem.value(z) - dot(y, rows.inside - z))
+        rounded = jnp.minimum(jnp.abs(rows.image - z), _ROUNDING * epsilon(x) * rows.terms)
+        gap = jnp.maximum(gap - dot(jnp.abs(y), rounded), 0)
+        lengths = rows.terms + PRECISION[x.dtype].floor * rows.typical
+        gap = relative(gap, size + _EXACT_FIT * dot(jnp.abs(y), lengths))
+        primal = jnp.maximum(errors.max(), gap)
+
+        def penalty(x: Array) -> Array:
+            image = problem.image(x)
+            inside = problem.admit(image)
+            return problem.value(inside) + _price(y, size, rows) @ jnp.abs(image - inside)
+
+        landscape = Landscape(
+            problem.f,
+            problem.h,
+            is_curved=problem.degree >= 2,
+            stiffness=lambda v: rows.stiffness(y, v),
+            penalty=penalty,
+        )
+        force = problem.adjoint(y)
+        evaluation = Evaluation(value, gradient + force, norm(gradient) + norm(force), magnitude)
+        spread = cancelled(gradient, force) + row_norms(problem.adjoint, jnp.abs(y))
+        given = x, evaluation, spread, landscape, report.step, target, thorough
+        found, shares = measure(*given, delta, dot(lack, rows.image))
+        touched = problem.linear(jnp.where(shares > _NOISE, probe_like(x), 0)) != 0
+        return Measure(
+            found.objective + values.sum(),
+            jnp.maximum(found.residual, primal),
+            found.distance,
+            rounding(size),
+            norm(rows.violation),
+            infeasibility,
+        ), touched | (errors > _NOISE) | (size == 0)
+
+    # Any multiplier that fits proves stationarity, and one that tends to 0 never fits itself.
+    hopeful = thorough & (infeasibility <= target.tol)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        found, noisy = judged(last.y)
+        best = choose((last.count > 0) & ~(found.residual < last.best.residual), last.best, found)
+        again = hopeful & (best.residual > target.tol) & jnp.any(noisy & (last.y != 0))
+        return _Attempt(jnp.where(noisy, 0, last.y), best, last.count + 1, again)
+
+    begin = _Attempt(y, Measure.blank(x), jnp.int32(0), jnp.ones((), bool))
+    return repeat(lambda last: last.open, attempt, begin, _ATTEMPTS).best
+
+
+def _price(y: Array, size: Array, rows: Rows) -> Array:
+    """Of a violation, high enough that none beyond the tolerance can pay."""
+    return 2 * jnp.abs(y) + ratio(size, rows.tol * rows.lengths)
