@@ -16,12 +16,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import baseline
 from benchmarks.harness.baseline import Outcome, Part
-from benchmarks.suites import cutest, qps, sweep, tables
+from benchmarks.suites import cutest, qps, statuses, sweep, tables
 
 CORPORA = {
     "tables": tables.outcomes,
     "cutest": cutest.outcomes,
     "sweep": sweep.outcomes,
+    "statuses": statuses.outcomes,
     "qps": qps.outcomes,
 }
 
