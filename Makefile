@@ -34,6 +34,7 @@ bench-quick: $(VENV)/.bench
 
 sweep: $(VENV)/.test
 	$(BIN)/python -m benchmarks.sweep
+	$(BIN)/python -m benchmarks.statuses
 
 # QPS names a folder of Maros and Meszaros's files. RECORD=--record rewrites the baselines.
 compare: $(VENV)/.bench

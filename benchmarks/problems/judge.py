@@ -1,4 +1,4 @@
-"""The residual as docs/statuses.md defines it, in NumPy and float64, for h = L1 + Box."""
+"""The primal and dual residuals as docs/statuses.md defines them, in NumPy and float64, for h = L1 + Box."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ class Standard(NamedTuple):
 
 
 STANDARD = {np.float64: Standard(1e-8, 1e-4, 1e-4), np.float32: Standard(1e-5, 0.3, 1e-3)}
+DELTA_WITH_ROWS = 0.01
 
 
 def sizes(x: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -126,33 +126,23 @@ class Instance:
         hessian, sizes = A.T @ (bend[:, None] * A) + np.diag(self.ridge), judge.sizes(x, self.start)
         gradient, curvature = rows.sum(0) + self.ridge * x, np.linalg.norm(hessian * sizes, axis=1)
 
-        def residual(gradient, spread, curvature):
+        def residual(gradient, spread, delta=standard.delta):
             xi = judge.subgradient(x, gradient, self.l1, self.bound)
-            return judge.worst(gradient + xi, spread + np.abs(xi) + standard.delta * curvature)
+            return judge.worst(gradient + xi, spread + np.abs(xi) + delta * curvature)
 
         if self.shape.family == "consensus":
             by_block = rows.reshape(-1, self.shape.rows, x.size).sum(axis=1)
-            found = residual(
-                gradient, np.linalg.norm(by_block - by_block.mean(0), axis=0), curvature
-            )
-        elif self.shape.family == "sharing":
-            found = residual(gradient, judge.cancelled(rows.sum(0), self.ridge * x), curvature)
-        else:
-            C, y = self.C.astype(float), np.asarray(solution.state.y, float)
-            xi, terms = (
-                judge.subgradient(x, gradient - y @ C, self.l1, self.bound),
-                np.linalg.norm(C * sizes, axis=1),
-            )
-            prices = np.abs(y) + terms / (
-                C**2 @ (sizes / (curvature + np.abs(gradient) + np.abs(xi)))
-            )
-            curvature += np.linalg.norm(C.T * prices, axis=1)
-            found = min(
-                residual(gradient - p, judge.cancelled(gradient, -p), curvature) for p in (y @ C, 0)
-            )
-            share = np.where(self.q != 0, standard.delta, max(standard.delta, 0.01))
-            found = max(found, judge.worst(C @ x - self.q, np.abs(self.q) + share * terms))
-        return found
+            return residual(gradient, np.linalg.norm(by_block - by_block.mean(0), axis=0))
+        if self.shape.family == "sharing":
+            return residual(gradient, judge.cancelled(rows.sum(0), self.ridge * x))
+        C, y = self.C.astype(float), np.asarray(solution.state.y, float)
+
+        def with_multiplier(y):
+            spread = judge.cancelled(gradient, -y @ C) + np.linalg.norm(C.T * y, axis=1)
+            return residual(gradient - y @ C, spread, max(standard.delta, judge.DELTA_WITH_ROWS))
+
+        primal = judge.worst(C @ x - self.q, np.linalg.norm(C * sizes, axis=1))
+        return max(min(with_multiplier(y), with_multiplier(0 * y)), primal)
 
 
 def _joint_loss(xs, A, y, weights, ridge, kind):

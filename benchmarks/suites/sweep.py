@@ -103,8 +103,7 @@ def run(cell: Cell, seed: int) -> Result:
         )
         status, feasible = found.status.name, getattr(instance, "feasible", True)
         wrong = status == "CONVERGED" and not instance.error(found) <= 1
-    # Every problem is bounded below, but only the default promises to be stable.
-    wrong |= feasible and (status == "INFEASIBLE" or (status == "DIVERGED" and cell.is_default))
+    wrong |= status == "DIVERGED" or (feasible and status == "INFEASIBLE")  # all are bounded below
     silent_nan = (
         status not in ("NON_FINITE", "DIVERGED") and not np.isfinite(ravel_pytree(found.x)[0]).all()
     )
