@@ -1,4 +1,4 @@
-"""The primal and dual residuals as docs/statuses.md defines them, in NumPy and float64, for h = L1 + Box."""
+"""The residuals of docs/statuses.md, in NumPy and float64, for h = L1 + Box."""
 
 from typing import NamedTuple
 

@@ -106,8 +106,9 @@ def on_vector(operator: Any, layout: Layout) -> Regularizer:
     convex, differentiable = (getattr(operator, n, False) for n in ("convex", "_differentiable"))
     entry_steps = separable or (getattr(operator, "_entry_steps", False) and layout.is_real)
     congruent = getattr(operator, "_congruent", False) and len(layout.shape) == 2
-    flags = {"entry_steps": entry_steps, "congruent": layout.shape[0] if congruent else 0}
-    return Regularizer(value, prox, bool(convex), separable, differentiable, **flags)
+    order = layout.shape[0] if congruent else 0
+    flags = bool(convex), separable, differentiable
+    return Regularizer(value, prox, *flags, entry_steps=entry_steps, congruent=order)
 
 
 def require_operator(candidate: Any, name: str) -> Any:

@@ -101,7 +101,7 @@ class Rows:
 class _Attempt(NamedTuple):
     y: Array
     best: Measure
-    count: Array
+    made: Array
     open: Array
 
 
@@ -160,9 +160,9 @@ def measure_with_rows(
 
     def attempt(last: _Attempt) -> _Attempt:
         found, noisy = judged(last.y)
-        best = choose((last.count > 0) & ~(found.residual < last.best.residual), last.best, found)
+        best = choose((last.made > 0) & ~(found.residual < last.best.residual), last.best, found)
         again = hopeful & (best.residual > target.tol) & jnp.any(noisy & (last.y != 0))
-        return _Attempt(jnp.where(noisy, 0, last.y), best, last.count + 1, again)
+        return _Attempt(jnp.where(noisy, 0, last.y), best, last.made + 1, again)
 
     begin = _Attempt(y, Measure.blank(x), jnp.int32(0), jnp.ones((), bool))
     return repeat(lambda last: last.open, attempt, begin, _ATTEMPTS).best
