@@ -117,7 +117,7 @@ def proved(
         still = ended & (_NEXT_ALARM * jnp.abs(v - watch.point).max() <= size)
         moved, falling = v - jnp.where(still, start, watch.point), watch.unbounded & (now < first)
         unbounded = when(falling, lambda _: is_unbounded(problem, start, v, moved), no)
-        unbounded |= falling & ended & ((size > far(v)) | (now < -far(v)))
+        unbounded |= falling & ended & ((size > far(v)) | (now < -(far(v) ** 2)))
         status = jnp.where(unbounded, jnp.int32(Status.DIVERGED), status)
         if not engine.form.has_constraints:
             return status

@@ -106,7 +106,7 @@ class Composite(Problem):
             targets = [image.example() for image in images]
             x_step = read.function(x_step, targets, read.scalar(), args=self.args)
         pairs = zip(self._terms, images, strict=split)
-        terms = tuple(term.read(read, layout, image) for term, image in pairs if image.size)
+        terms = tuple(term.read(read, layout, image) for term, image in pairs)
         regularizer = read.operator(self.regularizer, layout)
         return self._replace(
             loss=loss, x_step=x_step, _terms=terms, regularizer=regularizer, args=()
@@ -129,8 +129,8 @@ class Composite(Problem):
                 self.x_step(space.unpack_rows(targets), rho)
             )
 
-        images = (image for image in space.images if image.size)
-        terms = [term.flat(layout, image) for term, image in zip(self._terms, images, strict=True)]
+        pairs = zip(self._terms, space.images, strict=True)
+        terms = [term.flat(layout, image) for term, image in pairs if image.size]
         like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         problem = TwoBlock(loss, terms, h, like, self.x_step and x_step, layout.shape)
         return CompositeForm(problem, space, execution)
@@ -188,9 +188,8 @@ class _Term(Node):
 
     def read(self, read: Reader, of_x: Layout, image: Layout) -> "_Term":
         function = self.function and read.function(self.function, of_x.example())
-        return self._replace(
-            function=function, g=arguments.named(self.name, read.operator)(self.g, image)
-        )
+        g = arguments.named(self.name, read.operator)(self.g, image) if image.size else None
+        return self._replace(function=function, g=g)
 
     def flat(self, of_x: Layout, image: Layout) -> Term:
         def apply(x: Array) -> Array:

@@ -25,6 +25,7 @@ _POLISHINGS, _PRODUCTS = 5, 50  # of the direction of a proof, and in each
 _NOISE = 0.01  # an entry of which a polishing leaves this share is zero
 # Powers of ε, as shares of its largest entry, below which those of a ray are tried as zeros.
 _CUTS = (2, 0.75, 0.5, 0.25)
+_SHORT_OF_FAR = 0.6  # the power of `far` whose fourth power is still finite
 _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no part of a ray
 
 
@@ -50,10 +51,12 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
         level = jnp.abs(descent) <= eps**0.5 * sizes
         move = ratio(norm(reach), norm(descent)) * descent
         if h.separable:
-            move = jnp.sign(descent) * jnp.where(level, reach, far(v))
+            move = jnp.sign(descent) * (reach + jnp.where(level, 0, far(v)))
         moved = h.project(v + move) - v
         rounded = eps ** (2 / 3) * dot(jnp.abs(d), terms)
-        proved = dot(d, residual) > 2 * jnp.abs(dot(descent, moved)) + rounded
+        # Only for a separable h is that point the furthest along the slope.
+        safety = 1 + eps**0.5 if h.separable else 2
+        proved = dot(d, residual) > safety * jnp.abs(dot(descent, moved)) + rounded
         # The least relative change of d that levels the slopes in the variables that are free.
         units = jnp.where(level | (moved != 0), ratio(1, sizes), 0)
 
@@ -113,9 +116,11 @@ def _descends(problem: Lifted, start: Array, v: Array, ray: Array) -> Array:
     slope = jnp.minimum(dot(gradient, ray) + rise / longest, ahead - here + curvature)
     # The furthest point at which the slope still shows beside that rounding.
     clear = jnp.fmin(-slope / (4 * curvature), longest)
-    ways = jnp.stack([clear, longest])
+    ways = jnp.stack([clear, ratio(far(v) ** _SHORT_OF_FAR, sizes.max()), longest])
     values = lax.map(lambda t: problem.objective(start + t * ray), ways)
-    falls = jnp.all(values <= here + ways * (slope / 2 + curvature * ways))
+    low = values <= here + ways * (slope / 2 + curvature * ways)
+    overflowed = jnp.isnan(values[2]) & (values[1] < -far(v))
+    falls = low[0] & low[1] & (low[2] | overflowed)
     steep = -slope > epsilon(v) ** (1 / 3) * dot(jnp.abs(gradient), sizes)
     at_v = ~(beyond > last + slope / 2 + 4 * curvature * (ratio(norm(v), norm(ray)) + 1) ** 2)
     return falls & steep & at_v & (values[0] < -jnp.abs(here))

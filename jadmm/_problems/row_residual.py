@@ -90,7 +90,7 @@ class Rows:
         # A row that g holds at zero may have no terms left. The gap still has it in full.
         at_rest = self._pooled(jnp.where((z == 0) & (self.violation == 0), self.typical, 0))
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
-        return z, errors, jnp.where(convex, (self.image - z) / t, 0)
+        return z, errors, jnp.where(convex & (force > 0), (self.image - z) / t, 0)
 
     def stiffness(self, y: Array, v: Array) -> Array:
         """The Hessian of a quadratic that touches g at w and has the same minimiser, times v."""

@@ -33,7 +33,8 @@ from jadmm._problems.two_block import Map, TwoBlock
 _FIRST_DAMPING, _DAMPING_RANGE = 0.01, (0.1, 10)  # and by what a step may change it
 _INNER_ACCURACY = 0.3  # Newton's decrement, beside the primal residual in the same norm
 _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this factor in each
-_EXACT = 0.03  # of the usual allowance for rounding
+# Shares of the usual allowance for rounding: what a residual really has, and what counts as none.
+_TYPICAL, _EXACT = 0.25, 0.12
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
 
 
@@ -71,10 +72,12 @@ def newton_step(
     unrolled: bool,
     solver: Callable[[Array], Map] = shifted_solver,
     centre: Array | None = None,
+    offsets: Array | float = 0,
 ) -> Step:
     """`base` is ADMM's last penalty, one number per row, and `hessian` that of f, if known.
 
     For a quadratic f, x may be measured from a `centre`. An offset then costs the steps no digits.
+    `offsets` are those that g adds to its rows, whose rounding its prox has.
     """
     penalty, slopes = outer.growth * base, jax.grad(problem.f)
     shift, image = outer.multiplier / penalty, problem.image(x)
@@ -120,7 +123,7 @@ def newton_step(
     decrement = jnp.sqrt(jnp.abs(dot(gradient, move)) / outer.growth)
     residual = norm(jnp.sqrt(base) * (image - z))
     terms = dot(jnp.abs(jnp.diagonal(matrix)), x**2) / outer.growth
-    noise = rounding(jnp.sqrt(terms + dot(base, image**2 + shift**2)))
+    noise = rounding(jnp.sqrt(terms + dot(base, image**2 + shift**2 + offsets**2)))
     # R magnifies the rounding of Cx in y. A step too short to change x can still take that out.
     change, rounded = problem.linear(move), decrement <= noise
     y += jnp.where(rounded, penalty * (change - jacobian(change)), 0)
@@ -142,7 +145,7 @@ def newton_step(
         penalty,
         dual,
         noise * jnp.sqrt(outer.growth),
-        choose(solved, _multiplier_step(outer, y, residual, noise), outer),
+        choose(solved, _multiplier_step(outer, y, residual, _TYPICAL * noise), outer),
     )
 
 
@@ -160,4 +163,4 @@ def _multiplier_step(outer: Outer, y: Array, residual: Array, noise: Array) -> O
 
 
 def _bounded(growth: Array) -> Array:
-    return jnp.clip(growth, epsilon(growth) ** 2, epsilon(growth) ** -0.5)
+    return jnp.clip(growth, epsilon(growth) ** 2, epsilon(growth) ** -0.75)

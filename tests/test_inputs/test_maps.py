@@ -54,7 +54,8 @@ def test_a_map_that_is_not_linear_is_refused(C):
 def test_what_has_no_rows_is_ignored():
     empty = np.zeros((0, 3)), prox.NonNegative()
     close(jadmm.solve(Composite(distance, [empty]), 0 * V).x, V)
-    found = jadmm.solve(Composite(distance, [empty, (None, prox.NonNegative())]), 0 * V)
+    problem = Composite(distance, [empty, (None, prox.NonNegative())])
+    found = jadmm.solve(problem, jadmm.solve(problem, 0 * V, tol=0, max_iters=2).state)
     close(found.x, V.clip(0), 1e-5)
     assert [y.shape for y in found.state.y] == [(0,), (3,)]
     close(jadmm.solve(Constrained([Block(empty[0], distance)], np.zeros(0)), [0 * V]).x[0], V)

@@ -194,13 +194,14 @@ class ADMM:
         )
         known = getattr(state.factor, "hessian", None) if self.fixed else None
         given = state.outer, state.rows, None if known is None else known.matrix, self.unrolled
+        offsets = problem.lowest(state.point.image)
         if problem.degree > 2:
-            step = newton_step(problem, x, *given)
+            step = newton_step(problem, x, *given, offsets=offsets)
             x = step.x
         else:
             near = jnp.all(centre + rest == x) & (norm(units * rest) <= _NEAR * norm(units * x))
             centre, rest = choose(near, (centre, rest), (x, 0 * x))
-            step = newton_step(problem, rest, *given, centre=centre)
+            step = newton_step(problem, rest, *given, centre=centre, offsets=offsets)
             x, rest = centre + step.x, step.x
         point = _point(x, step.image, step.z, step.y, step.penalty, step.dual, units)
         first = state.penalty.of_rows(problem, state.scaling)
