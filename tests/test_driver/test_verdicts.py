@@ -165,7 +165,7 @@ def test_a_derivative_beside_an_offset_in_float32():
         return jadmm.solve(Composite(None, [term]), np.zeros(1, np.float32)).x[0]
 
     slopes = jax.jit(jax.grad(median))
-    for offset in (1000, 2000, 3000):
+    for offset in (0, 1000, 2000, 3000):
         close(slopes(np.float32([-2, -1, 0, 0.01, 3]) + offset), [0, 0, 1, 0, 0], 1e-4)
 
 

@@ -234,3 +234,10 @@ def test_random_problems(cell):
     outcomes = [sweep.run(cell, seed) for seed in range(25)]
     assert not [outcome for outcome in outcomes if outcome.wrong or outcome.silent_nan]
     assert not [outcome for outcome in outcomes if outcome.status != "CONVERGED"]
+
+
+def test_a_variable_that_nears_a_singularity_does_not_hold_up_the_others():
+    cell = sweep.Cell(sweep.CONSTRAINED, np.float32, source=Planted)
+    assert Planted.draw(cell.shape, 1449, cell.dtype).own.entropy.any()
+    found = sweep.run(cell, 1449)
+    assert found.solved and not found.wrong

@@ -19,7 +19,7 @@ References:
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.vectors import dot, epsilon, norm, weighted_square
+from jadmm._linalg.vectors import dot, epsilon, norm, ratio, weighted_square
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.metrics.metric import Metric
 
@@ -31,6 +31,7 @@ _MOST_LESSONS = 2  # rejections in a row that are answered by a secant update
 _GENTLE_GROWTH = 1.2  # of B, beside such an update
 _GROWTH_RANGE = 2, 5  # otherwise B grows by the excess curvature, within these times 2^rejections
 _MOST_DOUBLINGS = 10
+_WALL = 0.3  # the curvature that a singularity adds along the step, as a share of the modelled one
 _FAR = 100  # a step this many times longer than x came from a Hessian that was nearly zero
 
 
@@ -45,6 +46,19 @@ def is_sufficient(search: Search, moved: Search) -> Array:
     hidden = epsilon(x) * weighted_square(search.metric.bound, x)
     unclear = rise <= noise + jnp.minimum(hidden, HIDDEN_NOISE * noise + trial.sBs)
     return (rise < required - noise) | (unclear & (dot(slope, trial.point - x) <= required))
+
+
+def lesson(search: Search, s: Array, change: Array, finite: Array) -> tuple[Array, Array]:
+    """The change of the gradient for the metric to learn, and whether there is one.
+
+    If only some variables met a singularity, as x·log x has at 0, they alone are made stiffer.
+    Scaling all of B would hold the others still for as long as those approach it.
+    """
+    singular, trial = ~jnp.isfinite(change), search.trial
+    count = jnp.sum(singular, dtype=s.dtype)
+    modelled = -(search.evaluation.gradient + trial.subgradient)  # Bs
+    wall = modelled + jnp.where(singular, ratio(_WALL * trial.sBs, count * s), 0)
+    return jnp.where(finite, change, wall), finite | (count > 0) & (count < s.size)
 
 
 def adapted(

@@ -132,7 +132,8 @@ class QuasiNewton:
         moved = self._moved(search, evaluation)
         finite, still = all_finite(moved.objective, evaluation.terms), norm(s) == 0
         accepted = finite & (still | globalisation.is_sufficient(search, moved))
-        excess = jnp.where(finite, ratio(dot(s, change), trial.sBs), jnp.inf)
+        change, telling = globalisation.lesson(search, s, change, finite)
+        excess = jnp.where(telling, ratio(dot(s, change), trial.sBs), jnp.inf)
         metric = globalisation.adapted(search, s, change, accepted, excess, self.unrolled)
         if self.h.convex:  # a step that rounds to nothing was too short, so the next is doubled
             metric = metric.scaled(jnp.where(still & (search.distance > 0), 0.5, 1).astype(s.dtype))
