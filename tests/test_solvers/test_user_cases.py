@@ -21,6 +21,7 @@ from sklearn.linear_model import LogisticRegression
 
 import jadmm
 from benchmarks.problems import hard_functions
+from benchmarks.problems.planted import Planted
 from benchmarks.suites import sweep
 from jadmm import Consensus, Status, prox
 
