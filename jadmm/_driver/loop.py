@@ -39,6 +39,7 @@ class Run(NamedTuple):
         empty = jnp.full(rows or 0, jnp.nan, tol.dtype)
         records = None if rows is None else Record(empty, empty, empty, empty)
         target = Target.new(tol, state._origin)
+        target = target._replace(origin=jnp.fmax(target.origin, jnp.abs(state._x).max().clip(0, 1)))
         return Run(state, Verdict.new(engine, state, target), target, first, last, every, records)
 
 

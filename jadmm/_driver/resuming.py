@@ -1,8 +1,8 @@
 """The test of whether a state may go on, which every iteration's states are put to.
 
 If the problem is as it was, the state goes on with all that it remembers. Otherwise the new run
-starts from its x and y; or, if its own run failed, from its x alone. And an x that cannot be
-trusted gives way to the start of the first run, so that a warm start is no worse than a cold one.
+starts from its x and y, unless those cannot be trusted. Then it starts where the first run did, so
+that a warm start is no worse than a cold one.
 """
 
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jadmm._driver.divergence import GROWTH_LIMIT
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose
+from jadmm._linalg.vectors import far
 from jadmm._results.state import State
 from jadmm._results.status import Status
 
@@ -28,9 +29,8 @@ def worth_keeping(engine: Engine, state: State) -> Array:
     form, x, start = engine.form, state._x, state._origin
     ours, first = lax.map(lambda x: form.objective(form.admit(x)), jnp.stack([x, start]))
     near = jnp.abs(x).max() <= GROWTH_LIMIT * jnp.maximum(jnp.abs(start).max(), 1)
-    no_worse = ~(ours > first)
-    kept = jnp.isfinite(ours) & jnp.where(state._failed, near & no_worse, near | no_worse)
-    return jnp.where(kept | ~jnp.isfinite(first), x, start)
+    sound = jnp.isfinite(ours) & (near & (ours < far(x)) | ~(ours > first))
+    return jnp.where(~state._failed & sound | ~jnp.isfinite(first), x, start)
 
 
 def resumed(engine: Engine, state: State) -> State:

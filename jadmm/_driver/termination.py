@@ -8,7 +8,7 @@ from jax import Array
 from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose
-from jadmm._linalg.vectors import norm
+from jadmm._linalg.vectors import far, norm
 from jadmm._problems.residual import Measure, Target
 from jadmm._results.state import State
 from jadmm._results.status import RUNNING, Status, first_of
@@ -38,6 +38,7 @@ class Verdict(NamedTuple):
     status: Array  # unless a proof that `watch` asks for succeeds
     objective: Array
     residual: Array
+    ceiling: Array  # the least that any check has found
     iteration: Array
     misses: Array  # checks at which the solver thought itself done, and was not
     rounds: Array
@@ -56,7 +57,9 @@ class Verdict(NamedTuple):
         if (progress := engine.iteration.progress(state._iterate)) is not None:
             excused = jnp.where(progress.is_over(0), progress.stagnation.idle, 0)
         rest = Stagnation.new(zero.dtype), excused, Watch.new(engine, state, target), best
-        return Verdict(jnp.int32(RUNNING), zero, zero, never, 0 * never, never, *rest)
+        return Verdict(
+            jnp.int32(RUNNING), zero, zero, zero + far(zero), never, 0 * never, never, *rest
+        )
 
     @property
     def next(self) -> Array:
@@ -78,6 +81,9 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     settled, peak = report.settled | over | stalled, jnp.fmax(before.watch.peak, report.size)
     reached = target._replace(origin=jnp.maximum(target.origin, peak))
     found = engine.form.measure(report._replace(final=over | stalled), reached, settled)
+    # Hidden descent may be missed at one check of many, so what an earlier one found still counts.
+    refuted = (found.objective > before.ceiling) & (before.ceiling < far(peak))
+    found = found._replace(residual=jnp.maximum(found.residual, refuted * 2 * target.tol))
     rounds = state.iteration if state._clock is None else state._clock.rounds
     stagnation = before.stagnation.observe(found.objective, found.noise, found.distance)
     stagnation = choose(rounds != before.rounds, stagnation, before.stagnation)
@@ -87,6 +93,7 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     broken = ~finite & (over | at_start) | (report.failure == Status.NON_FINITE)
     # With tol = 0 only a breakdown ends the run early.
     unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
+    unstable &= engine.iteration.progress(state._iterate) is None  # the others guard their steps
     met = finite & (found.residual <= target.tol) & (target.tol > 0)
     status = first_of(
         (met & settled & (report.failure == RUNNING), Status.CONVERGED),
@@ -105,6 +112,7 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
         status,
         found.objective,
         found.residual,
+        jnp.fmin(before.ceiling, found.ceiling),
         state.iteration,
         before.misses + (report.settled & (target.tol > 0)).astype(jnp.int32),
         rounds,

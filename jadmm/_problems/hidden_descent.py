@@ -18,7 +18,7 @@ from jadmm._linalg.equilibration import equilibrated
 from jadmm._linalg.hessian import Map, hessian_times
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import dot, epsilon, ratio
+from jadmm._linalg.vectors import dot, epsilon, far, ratio
 
 _GAIN_PER_TOL = 100  # a residual bounds the objective's error only up to a condition number
 # In machine epsilons. Below the square of the first, a curvature may be rounding in collinear
@@ -71,8 +71,8 @@ def may_hide_descent(landscape: Landscape, r: Array) -> Array:
 
 def hidden_descent(
     landscape: Landscape, x: Array, r: Array, sizes: Array, magnitude: Array, tol: Array
-) -> Array:
-    """The decrease that was found, as a residual: above `tol` if it matters.
+) -> tuple[Array, Array]:
+    """The decrease that was found, as a residual; and an objective that no answer can exceed.
 
     r is the gradient, with zeros for the variables that cannot move.
     """
@@ -81,7 +81,9 @@ def hidden_descent(
     # Equilibration leaves one common factor open.
     probe, image = jax.lax.map(product, jnp.stack([jnp.sign(probe_like(x)) / units, x]))
     diagonal = units**2 * jnp.abs(probe / units).mean()
-    lost = (_ROUNDED * eps) ** 2 * dot(diagonal, sizes**2) + tol**2 * jnp.abs(dot(x, image))
+    # The floors count as the least of them, since one may dwarf a variable in tiny units.
+    extent = dot(diagonal, x**2) + x.size * jnp.min(diagonal * sizes**2)
+    lost = (_ROUNDED * eps) ** 2 * extent + tol**2 * jnp.abs(dot(x, image))
     scale, flat = _GAIN_PER_TOL * magnitude + lost / tol, (_FLAT * eps) ** 2
     # A residual below this could not gain enough even along the flattest direction.
     reduction = jnp.sqrt(ratio(flat * tol * scale, dot(r, ratio(r, diagonal))))
@@ -104,5 +106,6 @@ def hidden_descent(
         promised = -dot(r, step) * jnp.where(share == 0, 1, share)
         return (promised > tol * scale) & (gain <= tol * scale)
 
-    gain = repeat(is_open, trial, (0 * magnitude,) * 3, 1 + _TRIALS)[2]
-    return jnp.where(gain > tol * scale, gain / scale, 0)
+    _, here, gain = repeat(is_open, trial, (0 * magnitude,) * 3, 1 + _TRIALS)
+    found = gain > tol * scale
+    return jnp.where(found, gain / scale, 0), jnp.where(found, here - gain + tol * scale, far(x))

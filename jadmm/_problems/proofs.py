@@ -26,6 +26,7 @@ _NOISE = 0.01  # an entry of which a polishing leaves this share is zero
 # Powers of ε, as shares of its largest entry, below which those of a ray are tried as zeros.
 _CUTS = (2, 0.75, 0.5, 0.25)
 _SHORT_OF_FAR = 0.6  # the power of `far` whose fourth power is still finite
+_LEVEL = 0.8  # the power of ε by which a row may tilt along a ray: 24 last places in float32
 _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no part of a ray
 
 
@@ -100,7 +101,7 @@ def _keeps_the_rows(problem: Lifted, ray: Array) -> Array:
         return jnp.ones((), bool)
     linear = jax.linearize(problem.residual, ray)[1]
     terms = row_norms(linear, jnp.abs(ray))
-    return jnp.all(jnp.abs(linear(ray)) <= epsilon(ray) ** (2 / 3) * terms)
+    return jnp.all(jnp.abs(linear(ray)) <= epsilon(ray) ** _LEVEL * terms)
 
 
 def _descends(problem: Lifted, start: Array, v: Array, ray: Array) -> Array:

@@ -22,7 +22,7 @@ from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import repeat, when
 from jadmm._linalg.probes import row_norms_and_image
-from jadmm._linalg.vectors import dot, epsilon, norm, ratio, root, rounding
+from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding
 from jadmm._problems.hidden_descent import Landscape, hidden_descent, may_hide_descent
 
 
@@ -81,6 +81,7 @@ class Measure(NamedTuple):
     noise: Array  # rounding in the objective
     violation: Array  # the norm of that of the linear constraints, or of the sets among the terms
     infeasibility: Array  # the worst row of that, relative
+    ceiling: Array  # a search has found a point clearly below this objective; `far` if none has
 
     @staticmethod
     def blank(like: Array) -> "Measure":
@@ -162,7 +163,11 @@ def measure(
     def curved(last: _Attempt) -> _Attempt:
         rows, image = row_norms_and_image(hessian_times(landscape.smooth, outward), sizes, x)
         # By Cauchy and Schwarz, an error e in x changes ⟨r, x⟩ by at most (xᵀHx·eᵀHe)^½.
-        return last._replace(rows=rows, along=root(jnp.abs(dot(x, image))) * root(dot(sizes, rows)))
+        extent = root(dot(sizes, rows))
+        # An x within rounding of the origin has no size of its own, and goes by that rounding.
+        least = rounding(root(magnitude))
+        rows *= jnp.where(extent < least, ratio(least, extent) / (standard.tol * weight), 1)
+        return last._replace(rows=rows, along=root(jnp.abs(dot(x, image))) * extent)
 
     def attempt(last: _Attempt) -> _Attempt:
         now = when(last.begun & landscape.is_curved, curved, last)
@@ -195,19 +200,18 @@ def measure(
 
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
     end = repeat(is_open, attempt, _Attempt(no, zeros, zero, zero, zero, zeros, zero, no, zeros), 2)
-    residual = end.residual
+    residual, ceiling = end.residual, zero + far(x)
     if x.dtype == jnp.float32:
 
-        def probed(residual: Array) -> Array:
-            hidden = hidden_descent(landscape, x, end.free, sizes, magnitude, target.tol)
-            return jnp.maximum(residual, hidden)
+        def probed(known: tuple[Array, Array]) -> tuple[Array, Array]:
+            hidden, ceiling = hidden_descent(landscape, x, end.free, sizes, magnitude, target.tol)
+            return jnp.maximum(known[0], hidden), ceiling
 
         due = thorough & (residual <= target.tol)
-        residual = when(
-            when(due, lambda _: may_hide_descent(landscape, end.free), due), probed, residual
-        )
-    found = Measure(evaluation.value + value, residual, end.length, rounding(magnitude), zero, zero)
-    return found, end.shares
+        due = when(due, lambda _: may_hide_descent(landscape, end.free), due)
+        residual, ceiling = when(due, probed, (residual, ceiling))
+    figures = evaluation.value + value, residual, end.length, rounding(magnitude)
+    return Measure(*figures, zero, zero, ceiling), end.shares
 
 
 def _shared(x: Array, own: Array, subgradient: Array) -> Array:

@@ -153,6 +153,7 @@ def measure_with_rows(
             rounding(size),
             norm(rows.violation),
             infeasibility,
+            found.ceiling,
         ), touched | (errors > _NOISE) | (size == 0)
 
     # Any multiplier that fits proves stationarity, and one that tends to 0 never fits itself.

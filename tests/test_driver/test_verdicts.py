@@ -235,3 +235,37 @@ def test_problems_of_known_status(cell):
     outcomes = [statuses.run(cell, seed)[1] for seed in range(40)]
     assert not [outcome for outcome in outcomes if outcome.wrong]
     assert sum(outcome.solved for outcome in outcomes) >= (39 if cell < 5 else 35)
+
+
+def misfit(w, X, y):
+    return jnp.mean((X @ w - y) ** 2) / 2
+
+
+def table(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[np.ones(60), rng.normal(size=(60, 5))]
+    return X, X @ rng.normal(size=6) + rng.normal(size=60)
+
+
+@pytest.mark.parametrize("spread", [1e5, 3e4, 1e4])
+def test_a_timestamp_in_float32_is_fitted_or_not_converged(spread):
+    X, y = table(1)
+    least = misfit(np.linalg.lstsq(X, y)[0], X, y)
+    X[:, 1] = 1.7e9 + spread * X[:, 1]
+    problem = Composite(misfit, args=(np.float32(X), np.float32(y)))
+    found = solve_quietly(problem, np.zeros(6, np.float32))
+    assert not found.converged or found.objective < 1.02 * least
+
+
+def test_an_answer_within_rounding_of_a_start_at_the_origin():
+    for X, y in map(table, range(3)):
+        first = jadmm.solve(Composite(misfit, args=(X, y)), np.zeros(6))
+        for start in (np.zeros(6), first.state):
+            found = jadmm.solve(Composite(misfit, args=(X, y - X @ first.x)), start)
+            assert found.converged
+            close(found.x, 0, 1e-7)
+
+
+def test_a_thin_wedge_in_float32_is_no_ray():
+    wedge = programme([-1, 0], [[1, -1], [-1, 1.00001]], -np.inf, 1, dtype=np.float32)
+    assert solve_quietly(*wedge).status != Status.DIVERGED

@@ -30,6 +30,7 @@ from jadmm._linalg.vectors import epsilon
 _RUIZ_PASSES = 8  # each halves the logarithm of the imbalance: from 1e30 to 1.3
 _REACH = 16  # t times the curvature at the top, where h's then shows to ε/16 of the other
 _RUNG = 4  # the ratio of one step to the last, by which the rounding left in u is magnified
+_FIRST_MOVE = 8  # machine epsilons of an entry, which just shows beside its rounding
 _MOST_RUNGS = 128  # 4¹²⁸ is about 1e77, the range of float32
 _MOST_ITERATIONS = 16  # on one rung; chosen on benchmarks/derivatives.py
 _LONGEST_SHIFT = 10  # t·u may be this times _REACH times x, which costs x two of its digits
@@ -102,10 +103,7 @@ def visible_step(
         rounding = 2 * eps * pooled(jnp.abs(v))
         change = jnp.where(jnp.abs(miss) > rounding, miss / trial, 0)
         least, stays = curvature, jnp.zeros((), bool)
-        if separable:  # but it must not carry x onto a kink that x is not on
-            caught = (jacobian(jnp.ones_like(x)) == 0) & (jnp.abs(miss) > 2 * eps * jnp.abs(x))
-            change = jnp.where(caught, (miss + 2 * rounding * jnp.sign(miss)) / trial, change)
-        else:
+        if not separable:
             wanted = jnp.minimum(_REACH / (trial * curvature), 1) * (u - now.u)
             along, response = jnp.unstack(jax.vmap(jacobian)(jnp.stack([wanted, probe_like(x)])))
             change += wanted - along
@@ -125,6 +123,9 @@ def visible_step(
     first = 1 / (_REACH * pooled(curvature))
     if safe is not None:
         first = jnp.minimum(first, jnp.min(safe))
+    elif separable:  # so short that even a u that is all error carries no entry onto a kink
+        shortest = _FIRST_MOVE * eps * jnp.abs(x) / jnp.abs(u)
+        first = jnp.where(shortest > 0, jnp.minimum(first, shortest), first)
     begin = _Ladder(first, first, u, jnp.int32(0), jnp.ones((), bool))
     end = repeat(lambda now: now.open, climb, begin, _MOST_RUNGS * _MOST_ITERATIONS)
     return end.step, end.u
