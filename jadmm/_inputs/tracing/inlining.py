@@ -25,7 +25,8 @@ def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
             operands = list(map(atom, eqn.invars))
             if eqn.primitive.name in _CALLS:
                 called = eqn.params["jaxpr"]
-                called = core.ClosedJaxpr(called, []) if isinstance(called, core.Jaxpr) else called
+                if not isinstance(called, core.ClosedJaxpr):  # in newer jax every Jaxpr is one
+                    called = core.ClosedJaxpr(called, [])
                 held = [core.Var(v.aval) for v in called.jaxpr.constvars]
                 constants.update(zip(held, called.consts, strict=True))
                 inputs = [*called.jaxpr.constvars, *called.jaxpr.invars]
@@ -38,5 +39,5 @@ def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
 
     top = closed.jaxpr
     results = expand(top, {v: v for v in (*top.constvars, *top.invars)})
-    flat = top.replace(constvars=list(constants), eqns=eqns, outvars=results)
+    flat = core.Jaxpr(list(constants), top.invars, results, eqns, top.effects, top.debug_info)
     return core.ClosedJaxpr(flat, list(constants.values()))
