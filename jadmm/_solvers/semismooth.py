@@ -33,8 +33,9 @@ from jadmm._problems.two_block import Map, TwoBlock
 _FIRST_DAMPING, _DAMPING_RANGE = 0.01, (0.1, 10)  # and by what a step may change it
 _INNER_ACCURACY = 0.3  # Newton's decrement, beside the primal residual in the same norm
 _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this factor in each
-# Shares of the usual allowance for rounding: what a residual really has, and what counts as none.
-_TYPICAL, _EXACT = 0.25, 0.12
+# Shares of the usual allowance for rounding: for a residual that is steady, and for none at all.
+_STRICT, _EXACT = 0.25, 0.03
+_STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
 
 
@@ -145,17 +146,19 @@ def newton_step(
         penalty,
         dual,
         noise * jnp.sqrt(outer.growth),
-        choose(solved, _multiplier_step(outer, y, residual, _TYPICAL * noise), outer),
+        choose(solved, _multiplier_step(outer, y, residual, noise), outer),
     )
 
 
 def _multiplier_step(outer: Outer, y: Array, residual: Array, noise: Array) -> Outer:
     """R is bounded, and falls again once the primal residual is down to rounding."""
-    slow = (residual > _CONTRACTION * outer.residual) & (residual > noise)
+    steady = jnp.abs(residual - outer.residual) <= _STEADY * residual
+    level = jnp.where(steady, _STRICT, 1) * noise
+    slow = (residual > _CONTRACTION * outer.residual) & (residual > level)
     # Below ADMM's own penalty it falls only as far as costs the primal residual nothing. The noise
     # rises as R falls, so the present one would let it fall without end.
     usual = jnp.where(outer.growth < 1, jnp.minimum(noise, outer.noise), noise)
-    met = residual <= jnp.where(outer.growth > 1, noise, _EXACT * usual)
+    met = residual <= jnp.where(outer.growth > 1, level, _EXACT * usual)
     growth = outer.growth * jnp.where(
         met, 1 / _GROWTH, jnp.where(slow | (outer.growth < 1), _GROWTH, 1)
     )
