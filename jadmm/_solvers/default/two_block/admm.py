@@ -93,7 +93,7 @@ class ADMM:
         scaling = lax.stop_gradient(scaling_of(problem, lax.stop_gradient(x)))
         rho, image = lax.stop_gradient(first_penalty(problem, scaling, x)), problem.image(x)
         y = jnp.zeros_like(image) if y is None else self._completed(x, y)
-        # A multiplier that dwarfs its rows, as after an infeasible run, takes long to unlearn.
+        # A multiplier that dwarfs its rows, as one of another problem may, takes long to unlearn.
         lengths = norm(jnp.sqrt(scaling.weights) * (abs(image) + abs(problem.project(image))))
         y = jnp.where(norm(y / jnp.sqrt(scaling.weights)) <= _DWARFS * rho * lengths, y, 0)
         penalty = Penalty.new(problem, rho, image, y)
