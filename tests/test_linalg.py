@@ -1,4 +1,4 @@
-"""The matrix routines that stand in for a factorisation, against NumPy's."""
+"""The matrix routines and the inner iterations, against NumPy's and closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,14 @@ import pytest
 from problems import close
 
 from jadmm import prox
+from jadmm._linalg.anderson import Anderson
+from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.circulant import Circulant
 from jadmm._linalg.definite import absolute_by_products
+from jadmm._linalg.gmres import gmres, least_residual
 from jadmm._linalg.inverse import inverse, is_definite, solver
+from jadmm._linalg.line_search import root_of_slope
+from jadmm._linalg.sparse_gram import Entries
 
 rng = np.random.default_rng(0)
 
@@ -69,3 +74,59 @@ def test_inverses_and_solves_whole_and_by_panels(size):
     np.testing.assert_allclose(inverted, np.linalg.inv(matrix), atol=1e-13)
     np.testing.assert_allclose(solved, np.linalg.solve(matrix, factor[0]), atol=1e-13)
     assert definite and not results(matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size))[2]
+
+
+def test_the_gram_matrix_of_repeated_and_padded_entries():
+    rows, columns, values = rng.integers(9, size=50), rng.integers(7, size=50), rng.normal(size=50)
+    A, weights = np.zeros((9, 7)), rng.random(9)
+    np.add.at(A, (rows, columns), values)
+    padded = Entries(*map(jnp.append, (rows, columns, values), (9, 7, 0.0)))
+    close(padded.sorted().gram(jnp.asarray(weights), 7), A.T * weights @ A, 1e-12)
+
+
+def test_anderson_solves_an_affine_map_in_as_many_steps_as_it_has_rates():
+    rates, s = jnp.tile(jnp.array([0.999, 0.9, 0.5]), 4), jnp.zeros(12)
+    memory = Anderson.new(s, 5)
+    for _ in range(6):
+        image = rates * s + 1
+        memory, s = memory.next(image, image - s)
+    close(s * (1 - rates), 1, 1e-6)
+
+
+def test_anderson_goes_back_when_the_residual_rises():
+    memory, e = Anderson.new(jnp.zeros(3), 5), jnp.eye(3)
+    for image, residual in (e[0], 3 * e[1]), (e[1], 2 * e[2]), (e[2], 9 * e[0]):
+        memory, s = memory.next(image, residual)
+    assert s.tolist() == e[1].tolist()
+
+
+def test_conjugate_gradients_take_a_product_for_each_eigenvalue_that_is_left():
+    scale, values, b = np.geomspace(1, 1e6, 12), np.tile([1.0, 5.0, 30.0], 4), jnp.ones(12)
+    v, products = conjugate_gradients(
+        lambda v: scale * values * v, b, lambda v: v / scale, 1e-9, 99
+    )
+    assert products == 3
+    close(v * scale * values, b, 1e-9)
+    v, products = conjugate_gradients(lambda v: -values * v, b, lambda v: v, 1e-9, 99)
+    assert products == 1 and v @ b > 0  # a direction of descent, at negative curvature
+
+
+def test_gmres_solves_a_singular_system_and_stops_at_its_reduction():
+    M = jnp.asarray(np.eye(40) + rng.normal(size=(40, 40)) / 20).at[0].set(0)
+    b = M @ rng.normal(size=40)
+    v, rest = gmres(M.dot, b)
+    close((M @ v, rest), (b, 0 * b), 1e-12)
+    left = np.linalg.norm(M @ least_residual(M.dot, b, 30, 1e-3) - b) / np.linalg.norm(b)
+    assert 1e-5 < left <= 1e-3
+
+
+@pytest.mark.parametrize(
+    "slope, low, high",
+    [
+        (lambda t: t / 9 - 1, 1, 1),
+        (lambda t: jnp.exp(9 * t) - 2, np.log(1.9) / 9, np.log(2.1) / 9),
+        (lambda t: jnp.where(t < 0.01, 500 * t - 1, jnp.nan), 0.0018, 0.0022),
+    ],
+)
+def test_the_line_search_takes_the_full_step_or_nears_the_root(slope, low, high):
+    assert low <= root_of_slope(slope, jnp.asarray(-1.0)) <= high

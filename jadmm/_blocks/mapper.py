@@ -32,8 +32,8 @@ class Execution:
     precision: str | None = "highest"
     unrolled: bool = False  # use only loops that reverse-mode autodiff can pass through
     fixed_problem: bool = False  # the problem cannot change between iterations
-    has_room: bool = True  # for a dense metric, in memory
-    dear: bool = False  # the second stage of an iteration that has two
+    room: int = 0  # the order of the largest dense matrix that may be formed unasked
+    stage: int = 0  # of an iteration that has several, each dearer than the one before
 
 
 class Stack(Node):

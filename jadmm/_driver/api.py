@@ -74,11 +74,11 @@ def solve(
         job = job.executed(fixed_problem=True)
         tol = problem._default_tol(dtype) if tol is None else tol
         limits, rows = _limits(tol, max_iters, history, dtype)
-        run = _begin(job, start, key, limits, rows=rows)
+        run, stage = _begin(job, start, key, limits, rows=rows)
         if is_traced((job, run)):
             solution = _traced_solve(job, run, progress=bool(progress))
         else:
-            solution, status = in_segments(job, run, bool(progress))
+            solution, status = in_segments(job.executed(stage=int(stage or 0)), run, bool(progress))
             if not (status == Status.CONVERGED or (tol == 0 and status == Status.MAX_ITERS)):
                 warnings.warn(complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
     return modes.handed_back(solution)
@@ -174,15 +174,19 @@ def _begin(
     key: Array | None,
     limits: tuple[Array, Array, Array],
     rows: int | None,
-) -> Run:
+) -> tuple[Run, Array | None]:
+    """Also the stage that is due, if there is a choice."""
     state = _first_state(job, start, key)
     with job.opened(state._space) as engine:
-        return Run.new(engine, state, *limits, rows)
+        stage = engine.iteration.stage_due(state._iterate) if engine.iteration.stages > 1 else None
+        return Run.new(engine, state, *limits, rows), job.replicated(stage)
 
 
 @compiled
 def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
-    def stage(job: Job, run: Run, bar: Bar) -> Run:
+    bar = Bar()
+
+    def stage(job: Job, run: Run) -> Run:
         with job.opened(run.state._space) as engine:
 
             def observe(run: Run) -> None:
@@ -192,12 +196,13 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
             return run_until(engine, run, run.last, True, observe if progress else None)
 
     def whole(job: Job, run: Run) -> tuple[Solution, Report]:
-        run = stage(job, run, bar := Bar())
+        run = stage(job, run)
         with job.opened(run.state._space) as engine:
-            due = stepping.is_handed_over(engine, run.state)
-            if engine.iteration.staged:
-                due &= run.verdict.status == RUNNING
-                run = stepping.dearly(due, lambda job, run: stage(job, run, bar), job, run)
+            for later in range(1, engine.iteration.stages):
+                due = engine.iteration.stage_due(run.state._iterate) == later
+                run = stepping.in_stage(
+                    later, due & (run.verdict.status == RUNNING), stage, job, run
+                )
             return conclude(engine, run)
 
     return readable(job, derivatives.implicitly(whole, job, run))

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jadmm._blocks.mapper import AXIS, Execution, moved
-from jadmm._driver.memory import has_room_for_metric, require_room_for_metric
+from jadmm._driver.memory import require_room_for_metric, room_for_matrices
 from jadmm._driver.traced_schedule import read_schedule
 from jadmm._inputs import modes
 from jadmm._inputs.node import Node, PyTree, describe, freeze, is_traced, thaw
@@ -123,7 +123,9 @@ def prepare(
         schedule = read_schedule(solver.schedule, read, problem._count(space), drawn)
         solver = solver._read(read, problem, space)._replace(schedule=schedule)
         problem = problem._read(read, space)
-    execution = Execution(mesh, precision, has_room=has_room_for_metric(space.size, space.dtype))
+        if isinstance(solver, Accelerated):
+            problem = problem._with_like_blocks_stacked(space)
+    execution = Execution(mesh, precision, room=room_for_matrices(space.size, space.dtype))
     job = Job(problem if mesh is None else problem._placed(mesh), solver, execution)
     # As a list, since each pass over the job's own tree takes a twentieth of a small solve.
     leaves, tree = jax.tree.flatten(job)

@@ -26,10 +26,12 @@ def require_room_for_metric(metric: str | None, size: int, dtype: np.dtype) -> N
         )
 
 
-def has_room_for_metric(size: int, dtype: np.dtype) -> bool:
-    """One that nobody asked for may take only a share of the memory."""
-    needed = _DENSE_COPIES * size**2 * dtype.itemsize
-    return needed <= _ALWAYS_FITS or needed <= _UNASKED_SHARE * _limit()
+def room_for_matrices(size: int, dtype: np.dtype) -> int:
+    """Their largest order, up to `size`. Unasked, they may take only a share of the memory."""
+    entry = _DENSE_COPIES * dtype.itemsize
+    if entry * size**2 <= _ALWAYS_FITS:
+        return size
+    return int(min(size, (_UNASKED_SHARE * _limit() / entry) ** 0.5))
 
 
 def require_room_for_history(rows: int, dtype: np.dtype) -> None:

@@ -10,7 +10,6 @@ from jax import Array
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run, conclude, run_until, settle
 from jadmm._driver.progress import Bar, readings
-from jadmm._driver.stepping import is_handed_over
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._results.solution import Solution
 from jadmm._results.status import RUNNING, Status
@@ -38,7 +37,8 @@ def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, t
         run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun), False)
         solution, report = conclude(engine, run)
         run, verdict = run._replace(state=solution.state), run.verdict
-        course = verdict.status, verdict.watch.is_open, is_handed_over(engine, run.state), length
+        stage = engine.iteration.stage_due(run.state._iterate)
+        course = verdict.status, verdict.watch.is_open, stage, length
     # The state is returned once, inside the run: a second copy would double its memory.
     summary = readable(job, solution)._replace(state=None)
     # One array, since the host waits for each that it reads.
@@ -65,16 +65,16 @@ def in_segments(job: Job, run: Run, progress: bool) -> tuple[Solution, Status]:
         while True:
             began = time.perf_counter()
             run, solution, course, shown = _segment(job, run, np.int32(length))
-            status, doubtful, handed_over, length = np.asarray(course).tolist()
+            status, doubtful, stage, length = np.asarray(course).tolist()
             if doubtful:
-                run, found = _settled(job.executed(dear=False), run)
+                run, found = _settled(job.executed(stage=0), run)
                 status, solution = int(found), solution._replace(_status=found)
             if progress:
                 bar.update(*shown)
             if status != RUNNING:
                 return solution._replace(state=run.state), Status(status)
-            if handed_over:
-                job, length = job.executed(dear=True), 0
+            if stage != job.execution.stage:
+                job, length = job.executed(stage=stage), 0
             elif jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
                 speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
                 growth = min(max(speedup, _LEAST_GROWTH), _MOST_GROWTH)

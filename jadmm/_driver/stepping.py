@@ -94,26 +94,26 @@ def _new_clock(schedule: Schedule | None, count: int, key: Array | None) -> Cloc
 
 def entered(engine: Engine, state: State) -> State:
     """The state as this engine works on it."""
-    dear = engine.form.execution.dear
-    return state._replace(_iterate=engine.iteration.entered(state._iterate)) if dear else state
+    later = engine.form.execution.stage
+    return state._replace(_iterate=engine.iteration.entered(state._iterate)) if later else state
 
 
 def left(engine: Engine, state: State) -> State:
-    dear = engine.form.execution.dear
-    return state._replace(_iterate=engine.iteration.left(state._iterate)) if dear else state
+    later = engine.form.execution.stage
+    return state._replace(_iterate=engine.iteration.left(state._iterate)) if later else state
 
 
 def is_handed_over(engine: Engine, state: State) -> Array | bool:
-    """Whether this is the cheap one of two stages, and the other has taken over."""
-    return engine.iteration.staged and engine.iteration.is_dear(state._iterate)
+    """Whether a later stage has taken over from this one."""
+    return engine.iteration.stage_due(state._iterate) > engine.form.execution.stage
 
 
-def dearly(due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -> T:
-    """`work` in the dear stage, if that is due. A batch holds one member's matrices at a time."""
+def in_stage(stage: int, due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -> T:
+    """`work` in a later stage, if that is due. A batch holds one member's matrices at a time."""
     unrolled = job.execution.unrolled
 
     def if_due(due: Array | bool, job: Job, value: T) -> T:
-        return when(due, lambda value: work(job.executed(dear=True), value), value, unrolled)
+        return when(due, lambda value: work(job.executed(stage=stage), value), value, unrolled)
 
     return (if_due if unrolled else sequential_vmap(if_due))(due, job, value)
 
@@ -130,11 +130,11 @@ def stepped(job: Job, state: State) -> State:
 
     with job.opened(state._space) as engine:
         state = fitted(engine, state)._replace(_failed=jnp.zeros((), bool))
-        if not engine.iteration.staged:
-            return one(engine, state)
-        dear = engine.iteration.is_dear(state._iterate)
-        state = when(~dear, lambda state: one(engine, state), state, engine.unrolled)
-    return dearly(dear, opened, job, state)
+        due = engine.iteration.stage_due(state._iterate)
+        state = when(due == 0, lambda state: one(engine, state), state, engine.unrolled)
+    for stage in range(1, engine.iteration.stages):
+        state = in_stage(stage, due == stage, opened, job, state)
+    return state
 
 
 def refreshed(engine: Engine, state: State) -> State:

@@ -27,6 +27,8 @@ class Regularizer:
     entry_steps: bool = True  # `prox` takes one step per entry, as that of any separable h does
     # If x is a square matrix, and `prox` takes steps of the form tᵢⱼ = √(tᵢᵢ·tⱼⱼ): its order.
     congruent: int = 0
+    polyhedral: bool = False  # in each entry it is linear, but for bounds and at most one kink
+    indicator: bool = False  # of a set
 
     def pooled(self, sizes: Array) -> Array:
         """As far as the prox can tell the entries apart; their root mean square, if not at all."""
@@ -61,7 +63,12 @@ class Regularizer:
 
 
 NO_REGULARIZER = Regularizer(
-    lambda x: jnp.zeros((), x.dtype), lambda v, _: v, differentiable=True, absent=True
+    lambda x: jnp.zeros((), x.dtype),
+    lambda v, _: v,
+    differentiable=True,
+    absent=True,
+    polyhedral=True,
+    indicator=True,
 )
 
 
@@ -69,7 +76,7 @@ def joined(parts: Sequence[Regularizer], value: Callable, prox: Callable) -> Reg
     """The sum of regularisers of separate variables, which has the properties that all have."""
     if all(part.absent for part in parts):
         return NO_REGULARIZER
-    names = ("convex", "separable", "differentiable", "entry_steps")
+    names = ("convex", "separable", "differentiable", "entry_steps", "polyhedral", "indicator")
     return Regularizer(value, prox, **{n: all(getattr(part, n) for part in parts) for n in names})
 
 
@@ -107,8 +114,9 @@ def on_vector(operator: Any, layout: Layout) -> Regularizer:
     entry_steps = separable or (getattr(operator, "_entry_steps", False) and layout.is_real)
     congruent = getattr(operator, "_congruent", False) and len(layout.shape) == 2
     order = layout.shape[0] if congruent else 0
-    flags = bool(convex), separable, differentiable
-    return Regularizer(value, prox, *flags, entry_steps=entry_steps, congruent=order)
+    polyhedral, indicator = (getattr(operator, n, False) for n in ("_polyhedral", "_indicator"))
+    flags = bool(convex), separable, differentiable, False, entry_steps, order
+    return Regularizer(value, prox, *flags, polyhedral and separable, indicator)
 
 
 def require_operator(candidate: Any, name: str) -> Any:

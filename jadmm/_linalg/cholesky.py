@@ -8,6 +8,7 @@ References:
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,27 +22,45 @@ _GROWTH = 10
 _MOST_TRIES = 24  # from the least shift in float64 to 1e8
 
 
+class Cholesky(NamedTuple):
+    """Of matrix + shift."""
+
+    scale: Array
+    lower: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Cholesky":
+        matrix, eye = lax.stop_gradient(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+        size = jnp.abs(jnp.diagonal(matrix))
+        scale = lax.rsqrt(jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1)))
+        scaled = matrix * scale * scale[:, None]
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = _GROWTH * carry[0]
+            return shift, lax.linalg.cholesky(scaled + shift * eye, symmetrize_input=False)
+
+        begin = jnp.asarray(_LEAST_SHIFT * epsilon(matrix) / _GROWTH, matrix.dtype), eye * jnp.nan
+        end = repeat(lambda carry: ~jnp.isfinite(carry[1][-1, -1]), attempt, begin, _MOST_TRIES)
+        return Cholesky(scale, end[1])
+
+    def solve(self, target: Array) -> Array:
+        """For a vector, or for the columns of a matrix."""
+        rows = self.scale.reshape(-1, *[1] * (target.ndim - 1))
+        return rows * cho_solve((self.lower, True), rows * target)
+
+
+class Inverse(NamedTuple):
+    """It costs several factorisations, but one product is faster than two triangular solves."""
+
+    matrix: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Inverse":
+        return Inverse(Cholesky.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype)))
+
+    def solve(self, target: Array) -> Array:
+        return self.matrix @ target
+
+
 def shifted_solver(matrix: Array) -> Callable[[Array], Array]:
-    """b -> (matrix + shift)⁻¹b, for a vector or for the columns of a matrix."""
-    size = jnp.abs(jnp.diagonal(matrix))
-    size = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
-    scale, eye = lax.rsqrt(lax.stop_gradient(size)), jnp.eye(len(matrix), dtype=matrix.dtype)
-    scaled = lax.stop_gradient(matrix) * scale * scale[:, None]
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = _GROWTH * carry[0]
-        return shift, lax.linalg.cholesky(scaled + shift * eye, symmetrize_input=False)
-
-    begin = (jnp.asarray(_LEAST_SHIFT * epsilon(matrix) / _GROWTH, matrix.dtype), eye * jnp.nan)
-    factor = repeat(lambda carry: ~jnp.isfinite(carry[1][-1, -1]), attempt, begin, _MOST_TRIES)[1]
-
-    def solve(target: Array) -> Array:
-        rows = scale.reshape(-1, *[1] * (target.ndim - 1))
-        return rows * cho_solve((factor, True), rows * target)
-
-    return solve
-
-
-def shifted_inverse(matrix: Array) -> Array:
-    """As a matrix, since one product is much faster than two triangular solves."""
-    return shifted_solver(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
+    return Cholesky.of(matrix).solve

@@ -10,7 +10,8 @@ OVERHEAD = 100_000  # of one iteration, in its small kernels
 _PRODUCT_SPEEDUP = 20  # multiply-adds of a product of matrices, per unit
 _CACHE_SPEEDUP = 4  # of a matrix that is read again and again
 _INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
-_CHOLESKY_SPEEDUP = 70
+_CHOLESKY_SPEEDUP, _EIGENVALUE_SPEEDUP = 70, 4
+_SCATTER, _LONGEST_ROW = 4, 4  # of one entry; and a guess, beside the mean row
 
 
 def product(rows: int, inner: int, columns: int) -> int:
@@ -29,9 +30,18 @@ def inverse(size: int) -> int:
     return size**3 // _INVERSE_SPEEDUP
 
 
+def eigenvalues(size: int) -> int:
+    return size**3 // _EIGENVALUE_SPEEDUP
+
+
 def hessian(size: int, read: int, written: int) -> int:
     """By autodiff: a tangent for each variable, which goes through the data there and back."""
     return 2 * (size * written + product(1, read, size))
+
+
+def sparse_gram(entries: int, rows: int, width: int) -> int:
+    """As `sparse_gram.py` forms it."""
+    return _SCATTER * entries * _LONGEST_ROW * -(-entries // rows) + width**2
 
 
 def patience(dear: int, cheap: int) -> int:

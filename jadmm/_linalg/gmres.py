@@ -41,7 +41,7 @@ def gmres(product: Map, target: Array) -> tuple[Array, Array]:
 
     def restart(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         v, rest, _ = carry
-        better = v + _least_residual(product, rest, depth)
+        better = v + least_residual(product, rest, depth, 10 * eps)
         left = unit - product(better)
         gained = norm(left) < _LEAST_GAIN * norm(rest)
         return jnp.where(gained, better, v), jnp.where(gained, left, rest), gained
@@ -51,7 +51,8 @@ def gmres(product: Map, target: Array) -> tuple[Array, Array]:
     return v * length, rest * length
 
 
-def _least_residual(product: Map, target: Array, depth: int) -> Array:
+def least_residual(product: Map, target: Array, depth: int, reduction: Array | float) -> Array:
+    """One cycle, of at most `depth` products, which ends at that `reduction` of the residual."""
     length, eps = norm(target), epsilon(target)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
@@ -72,7 +73,7 @@ def _least_residual(product: Map, target: Array, depth: int) -> Array:
             basis=basis.at[j + 1].set(ratio(rest, below)),
             triangle=state.triangle.at[:, j].set(column.at[j].set(pivot)[:-1]),
             rotation=lax.dynamic_update_slice_in_dim(state.rotation, pair, j, 0),
-            growing=usable & (jnp.abs(pair[1, 0]) > 10 * eps),
+            growing=usable & (jnp.abs(pair[1, 0]) > reduction),
         )
 
     basis = jnp.zeros((depth + 1, target.size), target.dtype).at[0].set(ratio(target, length))

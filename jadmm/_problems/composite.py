@@ -1,5 +1,6 @@
 """The composite problem, as users state it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from jadmm._inputs.regularizer import on_vector, operator_or_none, require_opera
 from jadmm._inputs.tracing.inspection import require_linear
 from jadmm._inputs.tracing.program import trace
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.composite_form import CompositeForm, CompositeSpace
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
@@ -25,6 +27,9 @@ from jadmm._problems.piece import product
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
 from jadmm._problems.two_block import Term, TwoBlock
+
+# A sparse product costs about this many dense multiply-adds per entry, and at least the second.
+_SPARSE, _TINY = 8, 2**14
 
 
 class Composite(Problem):
@@ -204,9 +209,20 @@ class _Term(Node):
         g = replace(
             g, value=arguments.named(self.name, g.value), prox=arguments.named(self.name, g.prox)
         )
-        plain = isinstance(self.matrix, jax.Array) and len(of_x.shape) == 1 and image.is_real
-        matrix = self.matrix[: self.rows].astype(of_x.dtype) if plain else None
-        return Term(apply, g, image.size, multiple, matrix=matrix)
+        term = Term(apply, g, image.size, multiple)
+        if self.matrix is None or len(of_x.shape) != 1 or not image.is_real:
+            return term
+        matrix = self.matrix
+        if arguments.is_sparse(matrix):
+            flat = matrix.update_layout(n_batch=0, n_dense=0)
+            if math.prod(flat.shape) > max(_SPARSE * flat.nse, _TINY):
+                inside = jnp.all(flat.indices < np.int32(flat.shape), axis=1)  # and not padding
+                values = jnp.where(inside, flat.data, 0).astype(of_x.dtype)
+                rows, columns = flat.indices.T.astype(jnp.int32)
+                return term._replace(entries=Entries(rows, columns, values))
+            matrix = flat.todense()
+        matrix = matrix[: self.rows].astype(of_x.dtype)
+        return term._replace(apply=lambda x: matrix @ x, matrix=matrix)
 
     def placed(self, mesh: Mesh) -> "_Term":
         """Rows of zeros fill up the mesh; a sparse matrix is spread by its entries."""

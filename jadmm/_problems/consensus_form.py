@@ -124,6 +124,10 @@ class ConsensusForm(Form):
     def hessian_cost(self) -> int:
         return self._gram_cost if self.by_rows else super().hessian_cost
 
+    @property
+    def mending_cost(self) -> int:
+        return self._gram_cost if self.by_rows else super().mending_cost
+
     def row_hessian(self, x: Array, positive: Array) -> Array:
         """If `by_rows`: the Hessian, or the same with each row's curvature `positive`."""
         assert self._linear is not None

@@ -1,5 +1,6 @@
 """The linearly constrained problem, as users state it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from jadmm._inputs.regularizer import operator_or_none
 from jadmm._inputs.sparse import restore_sparse, stack_matrices, unstacked_sparse
 from jadmm._inputs.tracing.program import numbers
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._problems import like_blocks
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.piece import Kind, by_columns, image_of
 from jadmm._problems.problem import Problem
@@ -76,7 +78,7 @@ class Block(Node):
 class Constrained(Problem):
     """Minimise Σₖ (costₖ + hₖ)(xₖ) + `coupling(xs)` subject to Σₖ Aₖxₖ = q. x is a list.
 
-    Blocks with the same functions and shapes are vmapped together; each other kind of block
+    Blocks with the same code and shapes are vmapped together; each other kind of block
     adds to the compilation. `objective` does not test the linear constraints.
 
     Args:
@@ -86,7 +88,7 @@ class Constrained(Problem):
         args: further arguments of the coupling, traced like data.
     """
 
-    _static = ("coupling", "_groups")
+    _static = ("coupling", "_groups", "_stacked_groups")
     coupling: Any
     _x_steps: list  # one per group, once read
     _kinds: tuple  # one per group: a `_Common`, or a `Kind` once read
@@ -111,6 +113,8 @@ class Constrained(Problem):
         self._groups = grouped(
             [_kind(block) if block._has_matrix else k for k, block in enumerate(blocks)]
         )
+        # States and checkpoints are laid out by `_groups`. Reading may show more to be alike.
+        self._stacked_groups = self._groups
         groups = [[blocks[k] for k in members] for members in self._groups]
         self._kinds = tuple(map(_Common, groups))
         self._stacks = tuple(
@@ -131,7 +135,8 @@ class Constrained(Problem):
     def _space(self, point: PyTree) -> SplitSpace:
         dtype, complex_image = working_dtype(point), jnp.iscomplexobj(self.q)
         shape = self.q.shape or None  # a number fits any
-        for stack, kind, members in zip(self._stacks, self._kinds, self._groups, strict=True):
+        groups = zip(self._stacks, self._kinds, self._stacked_groups, strict=True)
+        for stack, kind, members in groups:
             shapes = {tuple(map(np.shape, jax.tree.leaves(point[k]))): k for k in members}
             for k in shapes.values():
                 image = image_of(kind.A, Layout(point[k], dtype), stack.example())
@@ -160,7 +165,20 @@ class Constrained(Problem):
             coupling=coupling, _kinds=tuple(kinds), _stacks=tuple(stacks), _x_steps=x_steps, args=()
         )
 
+    def _with_like_blocks_stacked(self, space: SplitSpace) -> "Constrained":
+        if len(self._groups) < like_blocks.FEWEST or any(self._x_steps):
+            return self
+        sets = like_blocks.alike(self._kinds, self._stacks, space.layouts)
+        groups = tuple(sum((self._groups[group] for group in members), ()) for members in sets)
+        merged = map(functools.partial(like_blocks.merged, self._kinds, self._stacks), sets, groups)
+        kinds, stacks = zip(*merged, strict=True)
+        return self._replace(
+            _kinds=kinds, _stacks=stacks, _stacked_groups=groups, _x_steps=[None] * len(sets)
+        )
+
     def _form(self, space: SplitSpace, execution: Execution) -> ConstrainedForm:
+        space = space.regrouped(self._stacked_groups)
+
         def coupling(x: Array) -> Array:
             return self.coupling(space.frozen(x))
 

@@ -22,6 +22,8 @@ ORIGIN = Regularizer(
     lambda z: jnp.where(z.any(), jnp.inf, 0).astype(z.dtype),
     lambda v, _: jnp.zeros_like(v),
     differentiable=True,
+    polyhedral=True,
+    indicator=True,
 )
 
 

@@ -51,6 +51,11 @@ class Form(ABC):
         """That of forming it as a matrix, in the unit of `work`."""
         return cost.hessian(self.size, self.work - self.written, self.written)
 
+    @property
+    def mending_cost(self) -> int:
+        """That of making it definite, if it is not."""
+        return cost.eigenvalues(self.size)
+
     @abstractmethod
     def smooth(self, x: Array) -> Array: ...
 

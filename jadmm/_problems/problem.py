@@ -44,6 +44,10 @@ class Problem(Node):
         `_space` and `_form` are then called on that copy.
         """
 
+    def _with_like_blocks_stacked(self, space: Any) -> Self:
+        """After `_read`, for a solver that keeps nothing group by group."""
+        return self
+
     def _default_tol(self, dtype: np.dtype) -> float:
         return PRECISION[dtype].tol
 

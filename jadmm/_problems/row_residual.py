@@ -35,6 +35,7 @@ TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
 _LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
 _EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objective of zero
 _ROUNDING = 4  # machine epsilons of a row's terms
+_LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
 _SLACK = 10  # by which `row_norms` may fall short
 _NOISE, _ATTEMPTS = 0.01, 3  # a multiplier that tends to zero leaves a residual above the first
 _LONGER = 100  # times the step at which an average row's jump is just taken back
@@ -53,7 +54,8 @@ class Rows:
         main, rest, norms = jax.lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
         # Variables that count as zero excuse a row only if it has no others, and only for as much
         # as they add to it. Otherwise a big constant beside one of them would excuse anything.
-        self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + ZERO * norms) / tol)
+        noise = ZERO * jnp.clip(jnp.abs(x).max(), 1, _LARGEST_SUMMAND) * norms
+        self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + noise) / tol)
         self.typical = reach * norms
         # The way to g's own minimiser is the length of a row whose terms are all zero.
         self.way = jnp.abs(problem.lowest(self.image) - self.image)

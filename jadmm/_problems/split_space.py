@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._inputs.layout import Layout, as_point
@@ -37,7 +38,7 @@ def stacked(trees: Sequence[PyTree]) -> PyTree:
 class SplitSpace(Node):
     """With one group the flat x is that group's array; with more, all of them end to end."""
 
-    _static = ("groups", "counts")
+    _static = ("groups", "counts", "order")
     answer = "xs"
 
     def __init__(
@@ -46,6 +47,25 @@ class SplitSpace(Node):
         self.layouts, self.counts = layouts, counts
         self.groups = groups  # None when the user's x is one stacked array, and not a list
         self.image = image  # of ΣAₖxₖ
+        self.order: tuple[int, ...] | None = None  # of the blocks in the flat x, if `regrouped`
+
+    def regrouped(self, groups: Groups) -> "SplitSpace":
+        """The same flat x, in fewer groups."""
+        assert self.groups is not None
+        if groups == self.groups:
+            return self
+        layouts = dict(zip((members[0] for members in self.groups), self.layouts, strict=True))
+        parts = [layouts[members[0]] for members in groups], tuple(map(len, groups)), groups
+        return SplitSpace(*parts, self.image)._replace(order=sum(self.groups, ()))
+
+    def _places(self) -> np.ndarray | None:
+        """Where the entries of the groups, end to end, are in the flat x; None if just there."""
+        if self.groups is None or self.order in (None, sum(self.groups, ())):
+            return None
+        pairs = zip(self.groups, self.layouts, strict=True)
+        sizes = {k: layout.size for members, layout in pairs for k in members}
+        ends = dict(zip(self.order, np.cumsum([sizes[k] for k in self.order]), strict=True))
+        return np.concatenate([np.arange(ends[k] - size, ends[k]) for k, size in sizes.items()])
 
     @property
     def dtype(self) -> Any:
@@ -56,8 +76,9 @@ class SplitSpace(Node):
         return sum(n * layout.size for n, layout in zip(self.counts, self.layouts, strict=True))
 
     def split(self, x: Array) -> list[Array]:
-        if len(self.counts) == 1:
+        if len(self.counts) == 1 and self.order is None:
             return [x]
+        x = x if (places := self._places()) is None else x[..., places]
         parts, offset = [], 0
         for count, layout in zip(self.counts, self.layouts, strict=True):
             part = x[..., offset : offset + count * layout.size]
@@ -66,7 +87,10 @@ class SplitSpace(Node):
         return parts
 
     def join(self, parts: Sequence[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
+        if len(parts) == 1 and self.order is None:
+            return parts[0]
+        x, places = jnp.concatenate([part.ravel() for part in parts]), self._places()
+        return x if places is None else x[np.argsort(places)]
 
     def pack(self, point: PyTree) -> Array:
         if self.groups is None:

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
-from jadmm._inputs.tracing.inspection import profile
+from jadmm._inputs.tracing.inspection import Profile, profile
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
+from jadmm._linalg.sparse_gram import Entries
 from jadmm._linalg.vectors import WORKSPACE, far
 
 Map = Callable[[Array], Array]
@@ -32,6 +33,7 @@ class Term(NamedTuple):
     multiple: Any = None  # c, if C is known to be c·I
     offset: Array | float = 0.0  # b
     matrix: Array | None = None  # C, if it is at hand as a dense matrix
+    entries: Entries | None = None  # or as a sparse one
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,13 @@ class TwoBlock:
     shape: tuple[int, ...] = ()  # of x, if the user sees it as one array
 
     @functools.cached_property
+    def of_f(self) -> Profile:
+        return profile(self.f, self.like)
+
+    @property
     def degree(self) -> int:
         """That of f as a polynomial; large if it is not known to be one."""
-        return profile(self.f, self.like).degree
+        return self.of_f.degree
 
     @functools.cached_property
     def cost(self) -> tuple[int, int]:
@@ -69,10 +75,26 @@ class TwoBlock:
         return sum(term.size for term in self.terms if term.multiple is None)
 
     @property
+    def is_identity(self) -> Array:
+        """For each row, whether its term is a multiple of the identity."""
+        return self.join([float(term.multiple is not None) for term in self.terms]) > 0
+
+    @property
     def grid(self) -> Grid:
         """The shape in which C may be a stencil, or ()."""
         is_dense = any(term.matrix is not None for term in self.terms)
         return () if is_dense or len(self.shape) > MOST_AXES else self.shape
+
+    @property
+    def entries(self) -> Entries | None:
+        """Those of C, if every term is a sparse matrix."""
+        parts, first = [], 0
+        for term in self.terms:
+            if term.entries is None:
+                return None
+            parts.append(term.entries._replace(rows=term.entries.rows + first))
+            first += term.size
+        return Entries(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
 
     def with_h_as_term(self) -> "TwoBlock":
         term = Term(lambda x: x, self.h, self.size, 1.0)

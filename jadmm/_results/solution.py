@@ -33,7 +33,7 @@ class Solution(Node):
         rho: the penalty at the end. A Newton or quasi-Newton method has none, and gives the
             largest curvature of its metric.
         lipschitz: the Lipschitz constant in use at the end.
-        algorithm: the usual name of what ran, such as "method of multipliers".
+        algorithm: the usual name of what ran, such as "interior point method".
         certificate: which theorem applies, or why none does.
         history: `objective`, `lagrangian`, `primal_residual`, `stationarity` and `iteration`,
             or None if it was not asked for.

@@ -58,7 +58,7 @@ class Iteration(ABC):
     name: str  # the usual one, for `Solution.algorithm`
     chunk = CHECK_INTERVAL  # the length of the loop's scan
     keeps_best = False  # a run that fails returns its best checked point, and not its last
-    staged = False  # a dearer iteration may take over: that of the form with `execution.dear`
+    stages = 1  # that may run in turn; this one is the form's `execution.stage`
 
     def drift(self, iterate: Any) -> Drift | None:
         """None if the iterate suits any problem, once it is resumed."""
@@ -95,12 +95,12 @@ class Iteration(ABC):
         """At a check, bring up to date whatever the steps leave behind. It found `residual`."""
         return iterate
 
-    def is_dear(self, iterate: Any) -> Array:
-        """If `staged`: whether the dear iteration has taken over."""
-        raise NotImplementedError
+    def stage_due(self, iterate: Any) -> Array | int:
+        """The stage that takes the next step."""
+        return 0
 
     def entered(self, iterate: Any) -> Any:
-        """For the dear iteration: with room for matrices that a state does not hold."""
+        """For a later stage: with room for matrices that a state does not hold."""
         raise NotImplementedError
 
     def left(self, iterate: Any) -> Any:

@@ -44,6 +44,7 @@ class Prox(Node):
     _congruent = False  # of one square matrix, and `prox` takes steps tᵢⱼ = √(tᵢᵢ·tⱼⱼ)
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
     _indicator = False
+    _polyhedral = False  # convex, and in each entry linear but for bounds and at most one kink
     __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`
 
     def value(self, x: PyTree) -> Array:

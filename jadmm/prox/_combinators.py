@@ -32,6 +32,7 @@ class Composed(Prox):
     _differentiable: Any = property(lambda self: self._inherits("_differentiable"))
     _homogeneous: Any = property(lambda self: self._inherits("_homogeneous"))
     _indicator: Any = property(lambda self: self._inherits("_indicator"))
+    _polyhedral: Any = property(lambda self: self._inherits("_polyhedral"))
 
 
 class Scaled(Composed):

@@ -23,7 +23,7 @@ class L1(Radial):
         [2.0, 0.0]
     """
 
-    convex = _homogeneous = True
+    convex = _homogeneous = _polyhedral = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -91,7 +91,7 @@ class Hinge(Entrywise):
         [-1.0, 1.0, 3.0]
     """
 
-    convex = True
+    convex = _polyhedral = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -110,7 +110,7 @@ class Pinball(Entrywise):
     There x is the observations less the predictions.
     """
 
-    convex = _homogeneous = True
+    convex = _homogeneous = _polyhedral = True
     _parameters = ("quantile", "weight")
 
     def __init__(self, quantile: PyTree, weight: PyTree = 1.0) -> None:
@@ -128,7 +128,7 @@ class Pinball(Entrywise):
 class Box(Entrywise):
     """The set lower ≤ xᵢ ≤ upper. Bounds may be infinite."""
 
-    convex = _indicator = True
+    convex = _indicator = _polyhedral = True
     _parameters = ("lower", "upper")
 
     def __init__(self, lower: PyTree = -np.inf, upper: PyTree = np.inf) -> None:
@@ -179,7 +179,7 @@ class NonNegative(Box):
 class LInfBall(Radial):
     """The set |xᵢ| ≤ radius."""
 
-    convex = _indicator = True
+    convex = _indicator = _polyhedral = True
     _parameters = ("radius",)
 
     def __init__(self, radius: PyTree = 1.0) -> None:

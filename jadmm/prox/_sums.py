@@ -54,6 +54,14 @@ class Sum(Composed):
     _entry_steps = property(lambda self: self._inherits_if_closed("_entry_steps"))
     _differentiable = property(lambda self: self._inherits_if_closed("_differentiable"))
 
+    _polyhedral = property(
+        lambda self: self._inherits_if_closed("_polyhedral") and self._has_one_kink
+    )
+
+    @property
+    def _has_one_kink(self) -> bool:
+        return sum(not _all([term], "_indicator") for term in self.terms) <= 1
+
     def value(self, x: PyTree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))
 

@@ -75,7 +75,8 @@ def test_a_solution_says_what_ran_and_leads_with_what_was_verified():
     assert "No guarantee" not in str(found) and not found.certificate.applies
     split = jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L1())])
     for problem, solver, name in [
-        (split, None, "ADMM with an adaptive penalty"),
+        (split, None, "interior point method"),
+        (jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L2Norm())]), None, "ADMM with an"),
         (split, jadmm.Linearized(rho=1.0), "linearized two-block ADMM"),
         (plain, jadmm.Exact(metric="dense"), "consensus ADMM (Algorithms 1 and 2) in a dense"),
     ]:

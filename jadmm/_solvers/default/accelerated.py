@@ -2,15 +2,12 @@
 
 from typing import Any
 
-from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus_form import ConsensusForm
-from jadmm._problems.elimination import slack_group
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.status import Status
 from jadmm._solvers.default.consensus import QuasiNewtonConsensus
 from jadmm._solvers.default.coordinate import CoordinateSharing
 from jadmm._solvers.default.incremental import IncrementalConsensus
-from jadmm._solvers.default.multipliers import Multipliers
 from jadmm._solvers.default.pooled import PooledConsensus, is_worth_pooling
 from jadmm._solvers.default.sharing import QuasiNewtonSharing
 from jadmm._solvers.default.two_block.algorithm import TwoBlockAlgorithm
@@ -18,8 +15,6 @@ from jadmm._solvers.iteration import Algorithm
 from jadmm._solvers.metrics.choice import NAMES
 from jadmm._solvers.solver import BuiltIn, checked_schedule
 from jadmm.schedules import Schedule
-
-_SMALL = 512  # variables, up to which Newton steps on the constraints are cheap
 
 
 class Accelerated(BuiltIn):
@@ -32,15 +27,16 @@ class Accelerated(BuiltIn):
 
     evaluates every block there, and accepts x⁺ only if the objective falls; otherwise B grows.
     Under a schedule it does not wait for every block: consensus steps from the blocks' last
-    gradients, and in sharing the active blocks step alone. With terms or constraints it is
-    ADMM that sets its own penalty, or the method of multipliers. The paper's theorems do not
-    cover it.
+    gradients, and in sharing the active blocks step alone. With terms or constraints it is an
+    interior point method where that applies, and otherwise ADMM that sets its own penalty. The
+    paper's theorems do not cover it.
 
     Args:
         schedule: which blocks work in each iteration; None for all.
         metric: "dense" (a Hessian with BFGS updates, n² numbers), "low-rank" (limited-memory
-            BFGS, 20n), "scalar" (one number), or "auto" to choose by cost. With terms,
-            "low-rank" and "scalar" mean that no matrix is factorised.
+            BFGS, 20n), "scalar" (one number), or "auto" to choose by cost. With terms or
+            constraints, "dense" factorises from the start, and "low-rank" and "scalar" form no
+            matrix of over 1,000 rows.
     """
 
     _static = ("metric",)
@@ -52,15 +48,14 @@ class Accelerated(BuiltIn):
 
     def _iteration(self, form: Any) -> Algorithm:
         partial = self.schedule is not None
-        if form.has_constraints and _is_two_block(form, self.metric, partial):
-            return TwoBlockAlgorithm(form, may_factorise=self.metric in ("auto", "dense"))
+        if form.has_constraints:
+            return TwoBlockAlgorithm(form, self.metric, partial)
         if partial and isinstance(form, ConsensusForm):
             return IncrementalConsensus(form, self.metric)
         if partial and isinstance(form, SharingForm):
             return CoordinateSharing(form, self.metric)
-        if not isinstance(form, ConsensusForm):
-            algorithm = Multipliers if form.has_constraints else QuasiNewtonSharing
-            return algorithm(form, self.metric, partial)
+        if isinstance(form, SharingForm):
+            return QuasiNewtonSharing(form, self.metric)
         # `step` shows every yₖ after each iteration.
         pooled = is_worth_pooling(form) and form.execution.fixed_problem
         return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)
@@ -68,15 +63,3 @@ class Accelerated(BuiltIn):
     def _remedy(self, status: Status) -> str:
         slow = status in (Status.MAX_ITERS, Status.STALLED) and self.metric not in ("auto", "dense")
         return 'With metric="auto" the solver may use a Hessian.' if slow else ""
-
-
-def _is_two_block(form: Any, metric: str, partial: bool) -> bool:
-    """Whether ADMM steps suit a problem with constraints better than the method of multipliers."""
-    if isinstance(form, CompositeForm):
-        return True
-    if partial or metric != "auto":
-        return False
-    problem = form.two_block().problem
-    # The method of multipliers keeps x in the set of h, and follows a changing curvature better.
-    newton = problem.degree == 2 and problem.size <= _SMALL and problem.h.differentiable
-    return slack_group(form) is not None or (problem.convex and (problem.degree < 2 or newton))

@@ -30,7 +30,7 @@ from jadmm._problems.piece import Piece
 from jadmm._problems.residual import Target
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.solution import Record
-from jadmm._solvers.default import split
+from jadmm._solvers.default import sharing
 from jadmm._solvers.default.globalisation import HIDDEN_NOISE, SUFFICIENT_DECREASE
 from jadmm._solvers.default.search import Search
 from jadmm._solvers.default.sharing import QuasiNewtonSharing
@@ -91,7 +91,7 @@ class Descent(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    shared: split.Iterate  # its search is idle, apart from the norms, until the run is `waiting`
+    shared: sharing.Iterate  # its search is idle, apart from the norms, until the run is `waiting`
     descent: Descent
     waiting: Array
 
@@ -199,7 +199,7 @@ class CoordinateSharing(SearchAlgorithm):
         search = _with_norms(iterate.search, descent.rows)
         descent = _counted(descent, recount, search, active.round)
         x0, y = choose(active.x0, (descent.total, -slope), (iterate.x0, iterate.y))
-        return Iterate(split.Iterate(search, space.join(parts), x0, y), descent, iterate.waiting)
+        return Iterate(sharing.Iterate(search, space.join(parts), x0, y), descent, iterate.waiting)
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
         rebuild = self.rounds.needs_refresh(iterate.shared, iteration)

@@ -6,6 +6,7 @@ from jax import Array
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.loops import choose
 from jadmm._solvers.default.search import Search
+from jadmm._solvers.metrics.choice import Waits
 from jadmm._solvers.metrics.lbfgs import LBFGS
 from jadmm._solvers.metrics.replayed import Replayed
 from jadmm._solvers.stagnation import Stagnation
@@ -15,9 +16,12 @@ from jadmm._solvers.stagnation import Stagnation
 _STALLED_SHARE = 0.25
 
 
-def reviewed(search: Search, wait: int, stalled: Array) -> Search:
+def reviewed(search: Search, waits: Waits, stalled: Array, concave: Array) -> Search:
     """If the dense metric takes over, it is due to be built, and its patience is new."""
-    due = search.stagnation.seen >= jnp.where(stalled, int(_STALLED_SHARE * wait), wait)
+    assert search.concave is not None
+    search = search._replace(concave=(concave := concave | search.concave))
+    wait = jnp.where(concave, waits.indefinite, waits.definite)
+    due = search.stagnation.seen >= jnp.where(stalled, int(_STALLED_SHARE * waits.definite), wait)
     count = 0 * search.age
     afresh = Stagnation.new(search.x.dtype)
     new = search._replace(age=count, lifetime=count, rejections=count, stagnation=afresh)

@@ -65,6 +65,7 @@ class QuasiNewton:
             stagnation=Stagnation.new(x.dtype),
             reserve=Replayed.new(x, LONGEST_LIFETIME) if staged else None,
             dear=jnp.zeros((), bool) if staged else None,
+            concave=jnp.zeros((), bool) if staged else None,
         )
 
     def drift(self, search: Search, now: Evaluation, spread: Array | float = 0) -> Drift:
@@ -147,7 +148,8 @@ class QuasiNewton:
             stagnation=search.stagnation.observe(search.objective, search.noise, search.distance),
         )
         if self.plan.handover is not None:
-            search = handover.reviewed(search, self.plan.handover, self.is_stalled(search))
+            concave = accepted & (excess < 0)
+            search = handover.reviewed(search, self.plan.handover, self.is_stalled(search), concave)
         return search, accepted
 
     def _moved(self, search: Search, evaluation: Evaluation) -> Search:

@@ -31,6 +31,7 @@ class Search(NamedTuple):
     stagnation: Stagnation
     reserve: Replayed | None = None  # a dense metric that may take over: see `handover.py`
     dear: Array | None = None  # whether it has
+    concave: Array | None = None  # whether a step has met negative curvature
 
     @property
     def objective(self) -> Array:

@@ -96,10 +96,10 @@ class SmoothAlgorithm(SearchAlgorithm):
     """Every step is one of the search."""
 
     def __init__(self, form: Any, metric: str, partial: bool = False) -> None:
-        self.partial, self.may_hand_over = partial, not (partial or form.has_constraints)
+        self.partial, self.may_hand_over = partial, not partial
         super().__init__(form, metric)
         chosen = self.method.plan
-        self.staged = chosen.handover is not None
+        self.stages = 1 if chosen.handover is None and not form.execution.stage else 2
         if chosen.lifetimes is not None:  # the rest of a chunk idles once the metric is stale
             self.chunk = min(self.chunk, chosen.lifetimes.usual)
         if chosen.assembled and self.may_hand_over:
@@ -139,8 +139,8 @@ class SmoothAlgorithm(SearchAlgorithm):
     def refresh(self, iterate: Any, iteration: Array) -> Any:
         return iterate._replace(search=self.method.rebuild(iterate.search, self.hessian(iterate)))
 
-    def is_dear(self, iterate: Any) -> Array:
-        return iterate.search.dear
+    def stage_due(self, iterate: Any) -> Array | int:
+        return 0 if iterate.search.dear is None else iterate.search.dear.astype(jnp.int32)
 
     def entered(self, iterate: Any) -> Any:
         return iterate._replace(search=handover.entered(iterate.search))
@@ -149,4 +149,4 @@ class SmoothAlgorithm(SearchAlgorithm):
         return iterate._replace(search=handover.left(iterate.search, self.h))
 
     def may_pause(self, iterate: Any) -> Array:
-        return self.method.is_stale(iterate.search) | (not self.form.execution.dear)
+        return self.method.is_stale(iterate.search) | (not self.form.execution.stage)

@@ -21,12 +21,19 @@ class Lifetimes(NamedTuple):
     longest: int
 
 
+class Waits(NamedTuple):
+    """Steps after which a dense metric takes over, by what its Hessian is likely to be."""
+
+    definite: int
+    indefinite: int
+
+
 NAMES = ("auto", "dense", "low-rank", "scalar")
 
 # Entries per variable that an L-BFGS step reads; and products with B or its inverse in a dense one.
 _LBFGS_WORK, _DENSE_PRODUCTS = 200, 40
 # Runs of L-BFGS are seldom shorter than the first, so a Hessian that costs less is formed at once.
-# Those under a schedule or with multipliers are seldom shorter than the second.
+# Those under a schedule are seldom shorter than the second.
 _SHORT_RUN, _LONG_RUN = 25, 200
 _LONGEST_RUN = 10_000  # the default limit, within which a dearer Hessian would never be reached
 _SHORTEST_LIFETIME, LONGEST_LIFETIME = 3, 32  # of a Hessian, in steps
@@ -51,7 +58,7 @@ class Plan(NamedTuple):
     most_boost: int = 0  # how often a long run may double those
     frugal: bool = False  # a prox is as expensive as the data, so a step may take only one
     assembled: bool = False  # it is built from the whole Hessian, which blocks can send in shares
-    handover: int | None = None  # steps after which a dense metric takes over
+    handover: Waits | None = None
 
 
 def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
@@ -59,13 +66,14 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
     h, size, work = form.regularizer, form.size, form.work
     rebuild = form.hessian_cost + cost.inverse(size)
     wait = cost.patience(rebuild, work + _LBFGS_WORK * size)
-    offered = name == "auto" and form.execution.has_room and wait < _LONGEST_RUN
+    waits = Waits(wait, wait * (rebuild + form.mending_cost) // rebuild)
+    offered = name == "auto" and size <= form.execution.room and wait < _LONGEST_RUN
     at_once = offered and wait < (_SHORT_RUN if may_hand_over else _LONG_RUN)
-    if name == "dense" or at_once or form.execution.dear:
+    if name == "dense" or at_once or form.execution.stage:
         steps = cost.patience(2 * rebuild, work + _DENSE_PRODUCTS * cost.matrix_vector(size))
         shortest = _SHORTEST_LIFETIME if may_hand_over else _SETTLED_LIFETIME
         usual = min(max(steps, shortest), LONGEST_LIFETIME)
-        first = usual if form.execution.dear else shortest  # L-BFGS has left the start behind
+        first = usual if form.execution.stage else shortest  # L-BFGS has left the start behind
         return Plan(
             "BFGS from the Hessian",
             lambda x, _: Dense.identity(x),
@@ -88,5 +96,5 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
         lambda x, curvature: LBFGS.empty(x, curvature, h, _WARMUP if cheap else 0),
         lifetimes=_LIFETIMES if h.entry_steps else None,  # a rebuild renews only its units
         inner_iterations=_INNER_ITERATIONS if h.differentiable else affordable,
-        handover=wait if offered and may_hand_over else None,
+        handover=waits if offered and may_hand_over else None,
     )

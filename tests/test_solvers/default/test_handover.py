@@ -75,3 +75,14 @@ def test_a_matrix_that_would_not_fit_is_never_attempted(limit, offered, monkeypa
     wide = jadmm.Composite(lambda x: jnp.sum(jnp.cosh(x)))
     state = jax.eval_shape(lambda: jadmm.solve(wide, np.ones(4000)).state)
     assert (is_dear(state) is not None) == offered
+
+
+def test_a_run_that_has_met_negative_curvature_waits_longer_for_its_dearer_hessian():
+    def handover(start):
+        well = jadmm.Composite(lambda x: loss(x, problem(1e7).args[0]) + 9 * jnp.cos(x[0]))
+        state = jadmm.init(well, ZERO + start * np.eye(N)[0])
+        while not is_dear(state):
+            state = jadmm.solve(well, state, tol=0, max_iters=5).state
+        return state.iteration
+
+    assert handover(0.1) > 2 * handover(np.pi)

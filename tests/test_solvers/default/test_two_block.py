@@ -32,8 +32,8 @@ def distance(x, b):
 
 def shapes_of(solution):
     """Of the x step's inverse, or of its diagonal."""
-    factor = solution.state._iterate.inner.factor
-    return factor and factor[0].shape
+    factor = solution.state._iterate.memories[0].factor
+    return factor and jax.tree.leaves(factor)[0].shape
 
 
 @pytest.mark.quick
@@ -69,21 +69,24 @@ def test_resuming_changes_nothing_and_other_data_is_a_warm_start():
 
 
 def test_a_run_that_is_cut_short_returns_its_best_point():
-    objectives = [
-        solve_quietly(lad(), np.zeros(5), tol=1e-30, max_iters=n).objective for n in (128, 300)
-    ]
-    assert objectives[1] <= objectives[0] * (1 + 1e-12)
+    def wrong_step(targets, rho, b):
+        return targets[0] + 1  # the iterates drift from the answer
+
+    problem = Composite(distance, [(None, prox.L1(0.5))], None, (SIGNAL,), wrong_step)
+    found = solve_quietly(problem, SIGNAL, max_iters=300)
+    close(found.objective, problem.objective(found.x))
+    assert found.objective < problem.objective(found.state.xs) / 2
 
 
-def test_basis_pursuit_solves_in_its_few_rows():
+@pytest.mark.parametrize("fit, radius", [(prox.Box(0, 0), 0), (prox.L2Ball(0.5), 0.5)])
+def test_basis_pursuit_solves_in_its_few_rows(fit, radius):
     A = rng.normal(size=(12, 40))
     truth = np.r_[1.0, -2.0, np.zeros(38)]
-    found = jadmm.solve(
-        Composite(None, [(A, prox.Box(A @ truth, A @ truth))], prox.L1()), np.zeros(40)
-    )
-    assert found.converged and shapes_of(found) == (12, 12)
-    close(found.x, truth, 1e-5)
-    close(found.objective, 3, 1e-5)
+    problem, x = Composite(None, [(A, prox.Shifted(fit, A @ truth))], prox.L1()), cp.Variable(40)
+    found = jadmm.solve(problem, np.zeros(40))
+    assert found.converged and (40, 40) not in map(np.shape, jax.tree.leaves(found.state))
+    close(found.objective, least(cp.norm1(x), cp.norm(A @ (x - truth)) <= radius), 1e-5)
+    close(found.x, x.value, 1e-3)
 
 
 def test_robust_pca_takes_one_prox_for_each_block_at_any_scale():
@@ -104,10 +107,10 @@ def total_variation_step(targets, rho, b):
     return jnp.linalg.solve(np.eye(len(b)) + rho * D.T @ D, b + rho * D.T @ targets[0])
 
 
-@pytest.mark.parametrize("route", ["matrix-free", "given", "given to a block"])
+@pytest.mark.parametrize("route", ["sparse", "given", "given to a block"])
 def test_total_variation(route):
     g, start, solver = prox.L1(0.5), np.zeros(45), None
-    if route == "matrix-free":
+    if route == "sparse":
         D = sparse.csr_array(np.diff(np.eye(45), axis=0))
         problem, solver = (
             Composite(distance, [(D, g)], args=(SIGNAL,)),
@@ -121,7 +124,7 @@ def test_total_variation(route):
         )
         problem, start = Constrained([own, Block(-1.0, None, g)], 0.0), [start, np.zeros(44)]
     found = jadmm.solve(problem, start, solver)
-    assert found.converged and shapes_of(found) == ((45,) if route == "matrix-free" else None)
+    assert found.converged and (shapes_of(found) is None) == ("given" in route)
     close(jax.tree.leaves(found.x)[0], prox.TotalVariation(0.5).prox(SIGNAL, 1.0), 1e-5)
 
 
@@ -191,7 +194,7 @@ def test_a_long_signal_takes_its_x_step_by_the_fft(periodic):
     if periodic:
         D = sparse.diags_array([1.0, -2, 1, 1, 1], offsets=[-1, 0, 1, n - 1, 1 - n], shape=(n, n))
     found, x = jadmm.solve(Composite(distance, [(D, prox.L1(30.0))], args=(b,)), b), cp.Variable(n)
-    factor = found.state._iterate.inner.factor
+    factor = found.state._iterate.memories[0].factor
     assert found.converged and factor.is_circulant and factor.is_exact == periodic
     close(found.objective / least(cp.sum_squares(x - b) / 2 + 30 * cp.norm1(D @ x)), 1, 1e-5)
 

@@ -27,16 +27,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._linalg.anderson import Anderson
-from jadmm._linalg.hessian import hessian_times
-from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import all_finite, epsilon, norm, ratio
-from jadmm._problems.two_block import TwoBlock
+from jadmm._linalg.vectors import all_finite, norm, ratio
 from jadmm._solvers.default.two_block.penalty import Penalty
-from jadmm._solvers.default.two_block.scaling import Scaling, first_penalty, scaling_of
-from jadmm._solvers.default.two_block.systems import Iterative
-from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, reweighted, takeover
-from jadmm._solvers.default.two_block.x_steps import Anchor, x_step_for
+from jadmm._solvers.default.two_block.point import Outlook, Point
+from jadmm._solvers.default.two_block.scaling import Scaling, concavity, first_penalty
+from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, reweighted
+from jadmm._solvers.default.two_block.x_steps import Anchor, XStep
 from jadmm._solvers.semismooth import Outer, newton_step
 
 _RELAXATION = 1.8  # α; any below 2 converges. Chosen on the splits benchmark
@@ -49,17 +46,6 @@ _NEAR = 0.01  # the share of x by which it may leave its centre
 _SHARE, _DWARFS = 0.01, 1e3  # chosen on the random splits
 
 
-class Point(NamedTuple):
-    """What one iteration finds, all from one s."""
-
-    x: Array
-    image: Array  # Cx + b
-    z: Array
-    y: Array
-    error: Array  # the larger of the primal and the dual residual, each relative and in norm
-    size: Array  # of x, in its units
-
-
 class Splitting(NamedTuple):
     point: Point
     s: Array
@@ -68,6 +54,7 @@ class Splitting(NamedTuple):
     rows: Array  # R; one number if the user's x step is taken
     base: Array | None  # s at the start of this stride
     factor: Any
+    stale: Array  # it has still to be made
     anchor: Anchor | None  # kept only if f is quadratic
     anderson: Anderson | None
     outer: Outer | None
@@ -77,22 +64,34 @@ class Splitting(NamedTuple):
 
 
 class ADMM:
-    def __init__(self, problem: TwoBlock, may_factorise: bool, fixed: bool, unrolled: bool) -> None:
-        """If the problem is not `fixed`, it may change between iterations."""
-        self.x_step = x_step_for(problem, may_factorise, fixed, unrolled)
-        self.problem, self.fixed, self.unrolled = self.x_step.problem, fixed, unrolled
-        self.h_is_term = len(self.problem.terms) > len(problem.terms)
-        self.takeover = takeover(self.problem) if may_factorise else None
-        cheap = self.problem.convex and all(t.g.differentiable for t in self.problem.terms)
-        matrix_free = isinstance(getattr(self.x_step, "system", None), Iterative)
-        self.stride = _STRIDE if cheap and (matrix_free or problem.x_step is not None) else 1
+    def __init__(self, x_step: XStep, takeover: int | None, fixed: bool, unrolled: bool) -> None:
+        """Newton steps take over after `takeover` products with the x step's matrix, if ever.
 
-    def start(self, x: Array, y: Array | None) -> Splitting:
-        """`y` holds the multipliers of the problem's own terms, if any are known."""
+        If the problem is not `fixed`, it may change between iterations.
+        """
+        self.problem, self.x_step, self.takeover = x_step.problem, x_step, takeover
+        self.fixed, self.unrolled = fixed, unrolled
+        cheap = self.problem.convex and all(t.g.differentiable for t in self.problem.terms)
+        self.stride = _STRIDE if cheap and x_step.is_light else 1
+        finish = "" if takeover is None else " and a semismooth Newton finish"
+        self.name = f"ADMM with an adaptive penalty{finish}"
+
+    def with_room(self, state: Splitting) -> Splitting:
+        return state._replace(factor=self.x_step.init(state.point.x), stale=jnp.ones((), bool))
+
+    def outlook(self, state: Splitting) -> Outlook:
+        point, rho = state.point, jnp.exp(jnp.mean(jnp.log(state.penalty.rho)))
+        growth = 1 if state.outer is None else state.outer.growth
+        penalties = jnp.broadcast_to(state.rows * growth, point.z.shape)
+        ray, never = state.rows * (point.image - point.z), jnp.zeros((), bool)
+        return Outlook(point, rho, penalties, ray, state.spent, self.is_newton(state), never)
+
+    def legacy(self, state: Splitting) -> tuple[Array, Array]:
+        return state.point.x, state.point.y
+
+    def start(self, x: Array, y: Array, scaling: Scaling) -> Splitting:
         problem = self.problem
-        scaling = lax.stop_gradient(scaling_of(problem, lax.stop_gradient(x)))
         rho, image = lax.stop_gradient(first_penalty(problem, scaling, x)), problem.image(x)
-        y = jnp.zeros_like(image) if y is None else self._completed(x, y)
         # A multiplier that dwarfs its rows, as one of another problem may, takes long to unlearn.
         lengths = norm(jnp.sqrt(scaling.weights) * (abs(image) + abs(problem.project(image))))
         y = jnp.where(norm(y / jnp.sqrt(scaling.weights)) <= _DWARFS * rho * lengths, y, 0)
@@ -108,7 +107,8 @@ class ADMM:
             penalty=penalty,
             rows=rows,
             base=image + y / rows if self.stride > 1 else None,
-            factor=self.x_step.blank(x),
+            factor=self.x_step.init(x),
+            stale=jnp.ones((), bool),
             anchor=Anchor(x, image, gradient) if quadratic else None,
             anderson=Anderson.new(image, _MEMORY // (1 + (image.size > _LONG_ROWS)))
             if problem.convex
@@ -118,17 +118,6 @@ class ADMM:
             spent=jnp.int32(0),
             age=jnp.int32(0),
         )
-
-    def _completed(self, x: Array, y: Array) -> Array:
-        """With the multiplier of h, which is what the others leave of the gradient."""
-        if not self.h_is_term:
-            return y
-        rest = jax.grad(self.problem.f)(x) + self.problem.adjoint(jnp.append(y, jnp.zeros_like(x)))
-        return jnp.append(y, jnp.where(y.any(), -rest, 0))
-
-    def answer(self, point: Point) -> Array:
-        """An x in the set of h."""
-        return self.problem.split(point.z)[-1] if self.h_is_term else point.x
 
     def is_newton(self, state: Splitting) -> Array:
         return jnp.zeros((), bool) if self.takeover is None else state.spent > self.takeover
@@ -168,7 +157,10 @@ class ADMM:
         if state.anchor is None or not self.fixed:
             return here(None)
         return when(
-            (state.age % _ANCHOR_LIFETIME == 0) | ~state.factor.is_exact, here, state.anchor
+            (state.age % _ANCHOR_LIFETIME == 0)
+            | jnp.logical_not(self.x_step.is_exact(state.factor)),
+            here,
+            state.anchor,
         )
 
     def _accelerated(self, state: Splitting) -> Splitting:
@@ -193,7 +185,7 @@ class ADMM:
             state.centre,
         )
         known = getattr(state.factor, "hessian", None) if self.fixed else None
-        given = state.outer, state.rows, None if known is None else known.matrix, self.unrolled
+        given = state.outer, state.rows, known, self.unrolled
         offsets = problem.lowest(state.point.image)
         if problem.degree > 2:
             step = newton_step(problem, x, *given, offsets=offsets)
@@ -210,30 +202,40 @@ class ADMM:
 
     def needs_review(self, state: Splitting) -> Array:
         due = (state.age >= state.penalty.due) & (state.age % self.stride == 0)
-        return due & ~self.is_newton(state)
+        return (due | state.stale) & ~self.is_newton(state)
 
     def reviewed(self, state: Splitting) -> Splitting:
         """Set the penalty. On a change z and y are kept, and s is made from them."""
         problem, point, penalty = self.problem, lax.stop_gradient(state.point), state.penalty
+        units = state.scaling.units
         if problem.degree >= 2 and problem.x_step is None or not problem.convex:
             again = (state.age == 0) | (problem.degree > 2)
-            concavity = when(
-                again, lambda _: self._concavity(state), 0 * penalty.floor, self.unrolled
+            bend = when(
+                again,
+                lambda _: concavity(problem, point.x, units),
+                0 * penalty.floor,
+                self.unrolled,
             )
-            nonconvex = (not problem.convex) | (concavity > 0) | (penalty.floor > 0)
+            nonconvex = (not problem.convex) | (bend > 0) | (penalty.floor > 0)
             way = point.z - penalty.z + (point.y - penalty.y) / state.rows
             way = norm(jnp.sqrt(state.rows) * way)
-            penalty = penalty.floored(_CONCAVITY_MARGIN * concavity, nonconvex, point.error, way)
+            penalty = penalty.floored(_CONCAVITY_MARGIN * bend, nonconvex, point.error, way)
         penalty = penalty.reviewed(problem, state.scaling, point.x, point.z, point.y, state.age)
+        penalty = choose(state.age >= state.penalty.due, penalty, state.penalty)
         changed = jnp.any(penalty.rho != state.penalty.rho)
         rows = penalty.of_rows(problem, state.scaling)
         z, y = jnp.where(state.age > 0, state.point.z, state.point.image), state.point.y
 
         def factorise(old: Any) -> Any:
-            given = old, point.x, jnp.broadcast_to(rows, z.shape), state.scaling.units
+            given = (
+                old,
+                point.x,
+                jnp.broadcast_to(rows, z.shape),
+                units * jnp.sqrt(penalty.rho.min()),
+            )
             return lax.stop_gradient(self.x_step.factorised(*lax.stop_gradient(given)))
 
-        stale = changed | (state.age == 0) | (problem.degree > 2 or not self.fixed)
+        stale = changed | state.stale | (problem.degree > 2 or not self.fixed)
         s = jnp.where(changed, z + y / rows, state.s)
         return state._replace(
             s=s,
@@ -241,17 +243,9 @@ class ADMM:
             penalty=penalty,
             rows=rows,
             factor=when(stale, factorise, state.factor, self.unrolled),
+            stale=jnp.zeros((), bool),
             anderson=state.anderson and state.anderson.cleared(changed),
         )
-
-    def _concavity(self, state: Splitting) -> Array:
-        """The most negative curvature of f, in the units of ρ; zero if it may be rounding."""
-        x, units = lax.stop_gradient(state.point.x), state.scaling.units
-        if self.problem.degree < 2:
-            return jnp.zeros((), x.dtype)
-        hessian = hessian_times(self.problem.f, x)
-        lowest, highest = extreme_eigenvalues(lambda v: hessian(v / units) / units, x)
-        return lax.stop_gradient(jnp.where(-lowest > epsilon(x) ** 0.5 * highest, -lowest, 0))
 
 
 def _point(

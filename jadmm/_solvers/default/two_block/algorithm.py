@@ -1,23 +1,30 @@
-"""The two-block ADMM of `admm.py` as an iteration of the loop, for `Composite` and `Constrained`.
+"""The stages of `stages.py` as an iteration of the loop, for `Composite` and `Constrained`.
 
-The form supplies the splitting, and translates between its variables and the problem's own.
+The form supplies the splitting, and translates between its variables and the problem's own. Under
+a schedule one step takes a round, and each block takes its share of the new x at its visit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import all_finite, dot, epsilon, norm
+from jadmm._problems.composite_form import CompositeForm
+from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
 from jadmm._results.status import Status, first_of
-from jadmm._solvers.default.two_block.admm import ADMM, Splitting
+from jadmm._solvers.default.two_block.admm import Splitting
+from jadmm._solvers.default.two_block.interior.method import Barrier
+from jadmm._solvers.default.two_block.point import Outlook
+from jadmm._solvers.default.two_block.scaling import Scaling, scaling_of
+from jadmm._solvers.default.two_block.stages import stages
 from jadmm._solvers.iteration import Active, Algorithm, Drift, Progress
 from jadmm._solvers.stagnation import Stagnation
 
@@ -35,8 +42,14 @@ class Iterate(NamedTuple):
     x0: Array
     y: Array
     rho: Array
-    inner: Splitting
-    signature: Array  # of the problem for which `inner` was made
+    copies: Array | None  # where each block stands within a round; None if none sits out
+    # One for each stage. All but the first are without their matrices, and blank until reached.
+    memories: tuple[Splitting | Barrier, ...]
+    scaling: Scaling
+    stage: Array  # that took the last step
+    over: Array  # the next one is due
+    age: Array  # steps since the start
+    signature: Array  # of the problem for which the memories were made
     stagnation: Stagnation
     early_size: Array  # of x after one iteration, which gives a scale to an answer of zero
     excess: Array
@@ -44,133 +57,209 @@ class Iterate(NamedTuple):
 
     @property
     def xs(self) -> Array:
-        return self.x
+        return self.x if self.copies is None else self.copies
 
     def _documented(self) -> dict[str, Array]:
         """For checkpoints: the rest can be rebuilt from x and these."""
-        return {"multiplier": self.y, "rho": self.rho}
+        return {"multiplier": self.y, "rho": self.rho, "y": self.y}
 
 
 class TwoBlockAlgorithm(Algorithm):
     keeps_best = True
 
-    def __init__(self, form: Any, may_factorise: bool) -> None:
-        self.form, self.view, execution = form, form.two_block(), form.execution
-        self.admm = ADMM(
-            self.view.problem, may_factorise, execution.fixed_problem, execution.unrolled
-        )
-        finish = (
-            "" if self.admm.takeover is None else ", then semismooth Newton steps if it is slow"
-        )
-        self.name = f"ADMM with an adaptive penalty{finish}"
+    def __init__(self, form: CompositeForm | ConstrainedForm, metric: str, partial: bool) -> None:
+        self.form, self.view, self.execution = form, form.two_block(), form.execution
+        ladder = stages(self.view.problem, metric, form.execution)
+        self.methods = [stage.method for stage in ladder]
+        self.stages, self.stage = len(ladder), form.execution.stage
+        self.method, self.is_over = self.methods[self.stage], ladder[self.stage].is_over
+        self.problem, self.name, self.partial = self.method.problem, self.method.name, partial
         self.rows = self.view.problem.rows
+        self.h_is_term = self.problem.rows > self.rows
 
     def start(self, x: Array) -> Iterate:
         return self._begun(self.form.admit(x), None)
 
     def _begun(self, x: Array, y: Array | None) -> Iterate:
-        inner = self.admm.start(
-            self.view.variable(x), None if y is None else self.view.multiplier(y)
+        v, one, zero = self.view.variable(x), jnp.ones((), x.dtype), jnp.int32(0)
+        scaling = lax.stop_gradient(scaling_of(self.problem, lax.stop_gradient(v)))
+        y = jnp.zeros(self.problem.rows, x.dtype) if y is None else self._completed(v, y)
+        first = self.methods[0].start(v, y, scaling)
+        later = (jax.eval_shape(method.start, v, y, scaling) for method in self.methods[1:])
+        blank = jax.tree.map(jnp.zeros_like, [memory._replace(factor=None) for memory in later])
+        outlook = self.methods[0].outlook(first)
+        _, x0, y = self._shown(outlook)
+        return Iterate(
+            x=x,
+            x0=x0,
+            y=y,
+            rho=outlook.rho,
+            copies=x if self.partial else None,
+            memories=(first, *blank),
+            scaling=scaling,
+            stage=zero,
+            over=outlook.is_spent,
+            age=zero,
+            signature=self._signature(outlook),
+            stagnation=Stagnation.new(x.dtype),
+            early_size=0 * one,
+            excess=_FIRST_EXCESS * one,
+            last_check=zero,
         )
-        _, x0, y = self._shown(inner)
-        one = jnp.ones((), x.dtype)
-        rest = Stagnation.new(x.dtype), 0 * one, _FIRST_EXCESS * one, jnp.int32(0)
-        return Iterate(x, x0, y, inner.penalty.first, inner, self._signature(inner), *rest)
 
-    def _shown(self, inner: Splitting) -> tuple[Array, Array, Array]:
-        point = inner.point
-        return self.view.shown(self.admm.answer(point), point.z[: self.rows], point.y[: self.rows])
+    def _completed(self, x: Array, y: Array) -> Array:
+        """The splitting's multiplier. That of h is what the others leave of the gradient."""
+        y = self.view.multiplier(y)
+        if not self.h_is_term:
+            return y
+        rest = jax.grad(self.problem.f)(x) + self.problem.adjoint(jnp.append(y, jnp.zeros_like(x)))
+        return jnp.append(y, jnp.where(y.any(), -rest, 0))
 
-    def _up_to_date(self, iterate: Iterate) -> Iterate:
+    def _own(self, iterate: Iterate) -> Outlook:
+        return self.method.outlook(iterate.memories[self.stage])
+
+    def _latest(self, iterate: Iterate) -> Outlook:
+        """From whichever stage took the last step. A state may be ahead of this one."""
+        latest = self._own(iterate)
+        for stage in range(self.stage + 1, self.stages):
+            theirs = self.methods[stage].outlook(iterate.memories[stage])
+            latest = choose(iterate.stage == stage, theirs, latest)
+        return latest
+
+    def _with(self, iterate: Iterate, memory: Splitting | Barrier) -> Iterate:
+        memories = list(iterate.memories)
+        memories[self.stage] = memory
+        return iterate._replace(memories=tuple(memories))
+
+    def stage_due(self, iterate: Iterate) -> Array:
+        return iterate.stage + iterate.over.astype(jnp.int32)
+
+    def entered(self, iterate: Iterate) -> Iterate:
+        def take_over(iterate: Iterate) -> Iterate:
+            x, y = self.methods[self.stage - 1].legacy(iterate.memories[self.stage - 1])
+            memory = self.method.start(x, y, iterate.scaling)._replace(factor=None)
+            return self._with(iterate, memory)._replace(
+                stage=iterate.stage + 1,
+                over=~iterate.over,
+                stagnation=Stagnation.new(x.dtype),
+                excess=jnp.full_like(iterate.excess, _FIRST_EXCESS),
+            )
+
+        iterate = when(iterate.over, take_over, iterate, self.execution.unrolled)
+        return self._with(iterate, self.method.with_room(iterate.memories[self.stage]))
+
+    def left(self, iterate: Iterate) -> Iterate:
+        return self._with(iterate, iterate.memories[self.stage]._replace(factor=None))
+
+    def may_pause(self, iterate: Iterate) -> Array:
+        return (
+            self._own(iterate).is_newton
+            | self.needs_refresh(iterate, iterate.age)
+            | (not self.stage)
+        )
+
+    def _shown(self, outlook: Outlook) -> tuple[Array, Array, Array]:
+        """With an x in the set of h."""
+        point = outlook.point
+        x = point.z[self.rows :] if self.h_is_term else point.x
+        return self.view.shown(x, point.z[: self.rows], point.y[: self.rows])
+
+    def _up_to_date(self, iterate: Iterate, outlook: Outlook) -> Iterate:
         """With the problem's own variables. The start is kept as it was given."""
-        x, x0, y = self._shown(iterate.inner)
-        return iterate._replace(x=jnp.where(iterate.inner.age > 0, x, iterate.x), x0=x0, y=y)
+        x, x0, y = self._shown(outlook)
+        return iterate._replace(x=jnp.where(iterate.age > 0, x, iterate.x), x0=x0, y=y)
 
-    def _signature(self, inner: Splitting) -> Array:
+    def _signature(self, outlook: Outlook) -> Array:
         """A few numbers that change with the problem's data."""
-        problem, point = self.admm.problem, jax.lax.stop_gradient(inner.point)
-        x = point.x * (1 + probe_like(point.x) / 4) + probe_like(point.x) * ~point.x.any()
+        problem, x = self.problem, lax.stop_gradient(outlook.point.x)
+        x = x * (1 + probe_like(x) / 4) + probe_like(x) * ~x.any()
         image = problem.image(x)
         # Only Newton steps remember enough of g to care, and their proxes are cheap.
-        rows = image if self.admm.takeover is None else problem.prox(image, 1 / inner.rows)
+        cheap = all(term.g.differentiable for term in problem.terms)
+        rows = problem.prox(image, 1 / outlook.penalties) if cheap else image
         parts = jax.grad(problem.f)(x), image, rows
         return jnp.nan_to_num(jnp.stack([dot(part, probe_like(part)) for part in parts]))
 
     def drift(self, iterate: Iterate) -> Drift:
-        change = jnp.abs(self._signature(iterate.inner) - iterate.signature)
+        change = jnp.abs(self._signature(self._latest(iterate)) - iterate.signature)
         close = epsilon(iterate.x) ** (2 / 3)  # the cached matrices must be right beyond any tol
-        return Drift(
-            jnp.where(iterate.inner.age > 0, change, jnp.inf), close * abs(iterate.signature)
-        )
+        return Drift(jnp.where(iterate.age > 0, change, jnp.inf), close * abs(iterate.signature))
 
     def restarted(self, iterate: Iterate, x: Array, warm: Array) -> Iterate:
         return self._begun(self.form.admit(x), jnp.where(warm, iterate.y, 0))
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
-        return self.admm.needs_review(iterate.inner)
+        return self.method.needs_review(iterate.memories[self.stage])
 
     def refresh(self, iterate: Iterate, iteration: Array) -> Iterate:
-        return iterate._replace(inner=self.admm.reviewed(iterate.inner))
+        return self._with(iterate, self.method.reviewed(iterate.memories[self.stage]))
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
-        if active is not None:  # there is one block, and it cannot work without x₀
-            working, unrolled = active.x0 & active.blocks.all(), self.form.execution.unrolled
-            return when(working, lambda iterate: self.advance(iterate, None), iterate, unrolled)
-        inner = self.admm.advance(iterate.inner)
-        point = inner.point
-        taken_over = self.admm.is_newton(inner) & ~self.admm.is_newton(iterate.inner)
-        stagnation = choose(taken_over, Stagnation.new(point.x.dtype), iterate.stagnation)
-        early = jnp.where(inner.age == 1, jnp.abs(point.x).max(), iterate.early_size)
-        zero = 0 * point.error
-        iterate = iterate._replace(
-            rho=jnp.exp(jnp.mean(jnp.log(inner.penalty.rho))),
-            inner=inner,
-            early_size=early,
-            stagnation=stagnation.observe(zero, zero, point.error),
+        if active is None or active.round is None:
+            return self._stepped(iterate)
+        iterate = when(active.round.opens, self._stepped, iterate, self.execution.unrolled)
+        return iterate._replace(copies=self.form.select(active.round.first, iterate.x, iterate.xs))
+
+    def _stepped(self, iterate: Iterate) -> Iterate:
+        before, memory = self._own(iterate), self.method.advance(iterate.memories[self.stage])
+        now = self.method.outlook(memory)
+        point, zero = now.point, 0 * now.point.error
+        afresh = now.is_newton & ~before.is_newton
+        stagnation = choose(afresh, Stagnation.new(zero.dtype), iterate.stagnation)
+        stagnation, over = (
+            stagnation.observe(zero, zero, point.error),
+            self.is_over(now, iterate.age),
+        )
+        if self.stage + 1 < self.stages:  # only the last stage can stall
+            over |= stagnation.expired(_patience(now) - 1)
+        iterate = self._with(iterate, memory)._replace(
+            rho=now.rho,
+            over=over,
+            age=iterate.age + 1,
+            early_size=jnp.where(iterate.age == 0, jnp.abs(point.x).max(), iterate.early_size),
+            stagnation=stagnation,
         )
         # A solve shows its iterate only after a check, and the copies are not free.
-        return iterate if self.form.execution.fixed_problem else self._up_to_date(iterate)
+        hidden = self.execution.fixed_problem and not self.partial
+        return iterate if hidden else self._up_to_date(iterate, now)
 
     def progress(self, iterate: Iterate) -> Progress:
-        newton = self.admm.is_newton(iterate.inner)
-        return Progress(iterate.stagnation, jnp.where(newton, _NEWTON_PATIENCE, _PATIENCE))
+        return Progress(iterate.stagnation, _patience(self._own(iterate)))
 
     def extent(self, iterate: Iterate) -> Array:
-        return iterate.inner.point.size
+        return self._own(iterate).point.size
 
     def wants_check(self, iterate: Iterate, iteration: Array, target: Target) -> Array:
-        error, idle = iterate.inner.point.error, iterate.stagnation.idle
+        now, age, last = self._own(iterate), iterate.age, iterate.last_check
+        error, idle = now.point.error, iterate.stagnation.idle
         resting = (error <= _FIRST_EXCESS * target.tol) & (idle % _REST == _REST - 1)
-        inner, last = iterate.inner, iterate.last_check
-        rested = (inner.age > last + last // _CHECK_SPACING) | self.admm.is_newton(inner)
+        rested = (age > last + last // _CHECK_SPACING) | now.is_newton | (last == 0)
         # Beside a Newton step a check is cheap, and one step may gain many digits on the worst row.
         excess = jnp.where(
-            self.admm.is_newton(inner), jnp.minimum(iterate.excess, _FIRST_EXCESS), iterate.excess
+            now.is_newton, jnp.minimum(iterate.excess, _FIRST_EXCESS), iterate.excess
         )
-        hopeful = ((error * excess <= target.tol) | resting) & (rested | (last == 0))
-        due = hopeful | (inner.age >= jnp.maximum(2 * last, _FIRST_CHECK))
+        hopeful = ((error * excess <= target.tol) | resting) & rested
+        due = hopeful | (age >= jnp.maximum(2 * last, _FIRST_CHECK))
         return (due & (target.tol > 0)) | ~all_finite(error)
 
     def checked(
         self, iterate: Iterate, iteration: Array, target: Target, residual: Array
     ) -> Iterate:
-        inner = iterate.inner
-        excess = jnp.where(inner.age > 0, residual / inner.point.error, iterate.excess)
-        return self._up_to_date(iterate)._replace(
-            signature=self._signature(inner),
+        now = self._own(iterate)
+        excess = jnp.where(iterate.age > 0, residual / now.point.error, iterate.excess)
+        return self._up_to_date(iterate, now)._replace(
+            signature=self._signature(now),
             excess=jnp.clip(jnp.nan_to_num(excess), *_EXCESS_RANGE),
-            last_check=inner.age,
+            last_check=iterate.age,
         )
 
     def report(self, iterate: Iterate, target: Target) -> Report:
-        iterate, inner, point = self._up_to_date(iterate), iterate.inner, iterate.inner.point
-        growth = 1 if inner.outer is None else inner.outer.growth
-        penalties = jnp.broadcast_to(inner.rows * growth, point.z.shape)
-        ray = (inner.rows * (point.image - point.z))[: self.rows]
+        now = self._latest(iterate)
+        iterate, point, ray = self._up_to_date(iterate, now), now.point, now.ray[: self.rows]
         return Report(
             x=iterate.x,
             multiplier=iterate.y,
-            step=1 / jnp.max(penalties),
+            step=1 / jnp.max(now.penalties),
             settled=jnp.ones((), bool),
             size=iterate.early_size,
             failure=first_of((~all_finite(point.error), Status.NON_FINITE)),
@@ -178,21 +267,25 @@ class TwoBlockAlgorithm(Algorithm):
             rho=iterate.rho,
             lipschitz=iterate.rho,
             split=point.z[: self.rows],
-            penalties=penalties[: self.rows],
+            penalties=now.penalties[: self.rows],
             ray=self.view.shown(point.x, ray, ray)[2],
         )
 
     def record(self, iterate: Iterate) -> Record:
-        problem, inner = self.admm.problem, iterate.inner
-        x, image, z, y, *_ = inner.point
-        residual, dual = image - z, inner.rows * (image - z)
+        problem, now = self.problem, self._own(iterate)
+        x, image, z, y, *_ = now.point
+        residual, dual = image - z, now.penalties * (image - z)
         lagrangian = (
             problem.f(x) + problem.h.value(x) + problem.value(z) + dot(y + dual / 2, residual)
         )
         stationarity = dot(residual, residual) + norm(problem.adjoint(dual)) ** 2
-        objective = self.form.objective(self._up_to_date(iterate).x)
+        objective = self.form.objective(self._up_to_date(iterate, now).x)
         return Record(objective, lagrangian, norm(residual), stationarity)
 
     def certificate(self, iterate: Iterate) -> Certificate:
-        conditions = {} if self.admm.problem.convex else {"every operator is convex": False}
+        conditions = {} if self.problem.convex else {"every operator is convex": False}
         return Certificate(None, conditions, True, UNCOVERED)
+
+
+def _patience(now: Outlook) -> Array:
+    return jnp.where(now.is_newton, _NEWTON_PATIENCE, _PATIENCE)

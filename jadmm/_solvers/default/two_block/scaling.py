@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._linalg.equilibration import MOST_PASSES, PROBES, equilibrated, imbalance
 from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import ZERO, dot, far, norm, ratio
+from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio
 from jadmm._problems.two_block import Term, TwoBlock
 
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value; OSQP's, section 5.2
@@ -29,6 +30,11 @@ class Scaling(NamedTuple):
     units: Array  # of the variables: x is measured as units·x
     weights: Array
     free: Array  # the rows that are not equations
+
+    @property
+    def plain(self) -> Array:
+        """The weights, with none extra for an equation."""
+        return jnp.where(self.free, self.weights, self.weights / _EQUALITY)
 
 
 def scaling_of(problem: TwoBlock, x: Array) -> Scaling:
@@ -108,8 +114,7 @@ def _bounds(problem: TwoBlock, x: Array) -> tuple[Array, Array]:
 
 def first_penalty(problem: TwoBlock, scaling: Scaling, x: Array) -> Array:
     """The curvature of f, or else the force of f and the gⱼ over the way that z has to go."""
-    weights = jnp.where(scaling.free, scaling.weights, scaling.weights / _EQUALITY)
-    weights = jnp.broadcast_to(weights, (problem.rows,))
+    weights = jnp.broadcast_to(scaling.plain, (problem.rows,))
     image, probe = problem.image(x), probe_like(x) / scaling.units
     map_square = norm(problem.adjoint(weights * problem.linear(probe)) / scaling.units)
     hessian_square = norm(hessian_times(problem.f, x)(probe) / scaling.units)
@@ -137,3 +142,12 @@ def first_penalty(problem: TwoBlock, scaling: Scaling, x: Array) -> Array:
     forces = jnp.stack([force, *problem.each(slope, lowest, weights)])
     rho = jnp.maximum(curvature, jnp.sqrt(dot(forces, forces)) / way)
     return jnp.where((rho > 0) & jnp.isfinite(rho), rho, 1)
+
+
+def concavity(problem: TwoBlock, x: Array, units: Array) -> Array:
+    """The most negative curvature of f, in the units of ρ; zero if it may be rounding."""
+    if problem.degree < 2:
+        return jnp.zeros((), x.dtype)
+    hessian = hessian_times(problem.f, lax.stop_gradient(x))
+    lowest, highest = extreme_eigenvalues(lambda v: hessian(v / units) / units, x)
+    return lax.stop_gradient(jnp.where(-lowest > epsilon(x) ** 0.5 * highest, -lowest, 0))

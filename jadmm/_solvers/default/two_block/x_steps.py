@@ -1,40 +1,28 @@
 """ADMM's x step, argmin f(x) + h(x) + ½‖Cx + b − v‖²_R, in the way that the structure allows.
 
-    Given      the user's own solver
-    Prox       C = c·I and f is linear: one prox of h
-    Woodbury   f is linear, and C an identity beside few other rows: a solve in those rows
-    Newton     steps with K = ∇²f + CᵀRC, by one of the `systems.py`
+    Given   the user's own solver
+    Prox    C = c·I and f is linear: one prox of h
+    Newton  steps with K = ∇²f + CᵀRC, by one of the `systems`, where h has become a term
 
-In the last two h has become a term. For a quadratic f one exact Newton step finds x from any
-anchor, so f need not be evaluated each time. A near anchor makes the rounding smaller.
+For a quadratic f one exact Newton step finds x from any anchor, so f need not be evaluated each
+time. A near anchor makes the rounding smaller.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.cholesky import shifted_inverse
-from jadmm._linalg.hessian import dense
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import dot
 from jadmm._problems.two_block import TwoBlock
-from jadmm._solvers.default.two_block.systems import (
-    REDUCTION,
-    Factor,
-    Gram,
-    Inverse,
-    Iterative,
-    apart,
-)
+from jadmm._solvers.systems.iterative import REDUCTION
+from jadmm._solvers.systems.system import F, System
 
-# All were chosen on the splits benchmark and the random splits.
-_ALWAYS_FACTORISED = 1024  # variables or rows; the inverse then takes tens of milliseconds
-_LARGEST_FACTORISED, _INVERSE_PER_DATA = 4096, 4  # if the inverse is not much larger than the data
-_MOST_NEWTON_STEPS = 5  # for an f that is not quadratic
+_MOST_NEWTON_STEPS = 5  # for an f that is not quadratic; chosen on the random splits
 
 
 class Anchor(NamedTuple):
@@ -45,148 +33,115 @@ class Anchor(NamedTuple):
     gradient: Array  # of f
 
 
-class XStep(Protocol):
+class Stepped(NamedTuple):
+    x: Array
+    image: Array
+    products: Array | int  # with K, that it cost
+
+
+class XStep(Protocol[F]):
     @property
     def problem(self) -> TwoBlock: ...
 
-    def blank(self, x: Array) -> Any: ...
+    @property
+    def is_light(self) -> bool:
+        """Whether it costs no more than some passes over the rows."""
 
-    def factorised(self, old: Any, x: Array, penalty: Array, units: Array) -> Any:
+    def init(self, x: Array) -> F: ...
+
+    def factorised(self, old: F, x: Array, penalty: Array, units: Array) -> F:
         """What stays the same while the penalty R, one number per row, does."""
 
-    def solve(self, factor: Any, anchor: Anchor, v: Array, penalty: Array) -> tuple:
-        """The new x and its Cx + b, and how many products with K it cost."""
+    def is_exact(self, factor: F) -> Array | bool: ...
+
+    def solve(self, factor: F, anchor: Anchor, v: Array, penalty: Array) -> Stepped: ...
 
 
-def x_step_for(problem: TwoBlock, may_factorise: bool, fixed: bool, unrolled: bool) -> XStep:
+def direct_step(problem: TwoBlock) -> XStep[None] | None:
+    """One that needs no linear system, if there is one."""
     if problem.x_step is not None:
         return Given(problem)
-    linear, terms = problem.degree < 2, problem.terms
-    if linear and len(terms) == 1 and terms[0].multiple is not None and not problem.h.absent:
-        return Prox(problem)
-    problem = problem if problem.h.absent else problem.with_h_as_term()
-
-    def fits(size: int) -> bool:
-        modest = size <= _LARGEST_FACTORISED and size**2 <= _INVERSE_PER_DATA * problem.cost[0]
-        return may_factorise and (size <= _ALWAYS_FACTORISED or modest)
-
-    rows = problem.other_rows
-    if linear and 0 < rows < problem.rows and 2 * rows <= problem.size and fits(rows):
-        return Woodbury(problem, fixed)
-    system = Inverse(problem, fixed) if fits(problem.size) else Iterative(problem, unrolled)
-    return Newton(problem, system, unrolled)
+    alone = len(problem.terms) == 1 and problem.terms[0].multiple is not None
+    return Prox(problem) if alone and problem.degree < 2 and not problem.h.absent else None
 
 
 @dataclass(frozen=True)
 class Given:
     problem: TwoBlock
+    is_light = True
 
-    def blank(self, x: Array) -> Any:
+    def init(self, x: Array) -> None:
         return None
 
-    def factorised(self, old: Any, x: Array, penalty: Array, units: Array) -> Any:
+    def factorised(self, old: None, x: Array, penalty: Array, units: Array) -> None:
         return None
 
-    def solve(self, factor: Any, anchor: Anchor, v: Array, penalty: Array) -> tuple:
+    def is_exact(self, factor: None) -> bool:
+        return True
+
+    def solve(self, factor: None, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
         assert self.problem.x_step is not None
         x = self.problem.x_step(v, penalty[0])
-        return x, self.problem.image(x), 1
+        return Stepped(x, self.problem.image(x), 1)
 
 
 class Prox(Given):
-    def solve(self, factor: Any, anchor: Anchor, v: Array, penalty: Array) -> tuple:
+    is_light = False  # the prox may be an SVD
+
+    def solve(self, factor: None, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
         problem, (term,) = self.problem, self.problem.terms
         steps = 1 / (penalty * term.multiple**2)
         center = (v - term.offset) / term.multiple - steps * anchor.gradient
         x = problem.h.prox(center, problem.h.taken(steps))
-        return x, problem.image(x), 1
+        return Stepped(x, problem.image(x), 1)
 
 
 @dataclass(frozen=True)
-class Woodbury:
-    """With D from the identities and A the other rows, K = D + AᵀRA."""
-
+class Newton(Generic[F]):
     problem: TwoBlock
-    fixed: bool
-
-    def blank(self, x: Array) -> Factor:
-        rows = self.problem.other_rows
-        return Factor(jnp.eye(rows, dtype=x.dtype), Gram.blank(rows, x.size, x.dtype))
-
-    def factorised(self, old: Any, x: Array, penalty: Array, units: Array) -> Factor:
-        others, own, identities = apart(self.problem, penalty)
-        weights = 1 / sum(term.multiple**2 * part for term, part in identities)
-
-        def form() -> Array:
-            if all(term.matrix is not None for term in others.terms):
-                A = jnp.concatenate([jnp.asarray(term.matrix) for term in others.terms])
-                return (A * weights) @ A.T
-            return dense(lambda y: others.linear(weights * others.adjoint(y)), own, others.cost[1])
-
-        gram, matrix = old.gram.at(weights, form, self.fixed)
-        return Factor(shifted_inverse(matrix + jnp.diag(1 / own)), gram)
-
-    def solve(self, factor: Any, anchor: Anchor, v: Array, penalty: Array) -> tuple:
-        others, own, identities = apart(self.problem, penalty)
-        _, target, centers = apart(self.problem, v)
-        diagonal = sum(term.multiple**2 * part for term, part in identities)
-        pulls = (
-            t.multiple * r * (c - t.offset)
-            for (t, r), (_, c) in zip(identities, centers, strict=True)
-        )
-        center = (sum(pulls) - anchor.gradient) / diagonal
-        multiplier = factor.inverse @ (others.image(center) - target)
-        x = center - others.adjoint(multiplier) / diagonal
-        known = iter(others.split(target + multiplier / own))  # this saves a product with A
-        parts = [
-            next(known) if t.multiple is None else t.apply(x) + t.offset for t in self.problem.terms
-        ]
-        return x, self.problem.join(parts), 1
-
-
-@dataclass(frozen=True)
-class Newton:
-    problem: TwoBlock
-    system: Any  # an `Inverse` or an `Iterative`
+    system: System[F]
     unrolled: bool
 
-    def blank(self, x: Array) -> Any:
-        return self.system.blank(x)
+    @property
+    def is_light(self) -> bool:
+        return self.system.order == 0
 
-    def factorised(self, old: Any, x: Array, penalty: Array, units: Array) -> Any:
+    def init(self, x: Array) -> F:
+        return self.system.init(x)
+
+    def factorised(self, old: F, x: Array, penalty: Array, units: Array) -> F:
         return self.system.factorised(old, x, penalty, units)
 
-    def solve(self, factor: Any, anchor: Anchor, v: Array, penalty: Array) -> tuple:
-        problem, (x, image, _) = self.problem, anchor
-        first = anchor.gradient + problem.adjoint(penalty * (image - v))
+    def is_exact(self, factor: F) -> Array | bool:
+        return self.system.is_exact(factor)
 
-        def gradient_at(x: Array, image: Array) -> Array:
-            return jax.grad(problem.f)(x) + problem.adjoint(penalty * (image - v))
-
-        def direction(x: Array, gradient: Array) -> tuple[Array, Any]:
-            return self.system.solve(factor, x, penalty, -gradient)
-
+    def solve(self, factor: F, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
+        problem, system, (x, image, gradient) = self.problem, self.system, anchor
         if problem.degree <= 2:
-            move, products = direction(x, first)
-            return x + move, problem.image(x + move), products + 1
+            move, _, products = system.solve(factor, x, penalty, -gradient, v - image)
+            return Stepped(x + move, problem.image(x + move), products + 1)
 
-        def size(gradient: Array) -> Array:
-            return dot(gradient, self.system.precondition(factor, gradient))
+        def size(at: Anchor) -> Array:
+            whole = at.gradient + problem.adjoint(penalty * (at.image - v))
+            return dot(whole, system.precondition(factor, whole))
 
-        def step(carry: tuple) -> tuple:
-            x, image, gradient, spent = carry
-            move, products = direction(x, gradient)
+        def step(carry: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+            (x, image, gradient), spent = carry
+            move, _, products = system.solve(factor, x, penalty, -gradient, v - image)
             change = problem.linear(move)
 
+            def slope_of_rows(t: Array | int) -> Array:
+                return dot(penalty * change, image + t * change - v)
+
             def slope(t: Array) -> Array:
-                smooth = dot(jax.grad(problem.f)(x + t * move), move)
-                return smooth + dot(penalty * change, image + t * change - v)
+                return dot(jax.grad(problem.f)(x + t * move), move) + slope_of_rows(t)
 
-            t = root_of_slope(slope, dot(gradient, move), self.unrolled)
-            x, image = x + t * move, image + t * change
-            return x, image, gradient_at(x, image), spent + products + 1
+            t = root_of_slope(slope, dot(gradient, move) + slope_of_rows(0), self.unrolled)
+            x += t * move
+            return Anchor(x, image + t * change, jax.grad(problem.f)(x)), spent + products + 1
 
-        enough = REDUCTION**2 * size(first)
-        begin = (x, image, first, jnp.int32(1))
-        end = repeat(lambda c: size(c[2]) > enough, step, begin, _MOST_NEWTON_STEPS, self.unrolled)
-        return end[0], problem.image(end[0]), end[3]
+        enough, begin = REDUCTION**2 * size(anchor), (anchor, jnp.int32(1))
+        end, spent = repeat(
+            lambda carry: size(carry[0]) > enough, step, begin, _MOST_NEWTON_STEPS, self.unrolled
+        )
+        return Stepped(end.x, problem.image(end.x), spent)

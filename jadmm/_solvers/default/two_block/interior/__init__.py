@@ -1,0 +1,1 @@
+"""The interior point method. `method.py` has the iteration."""

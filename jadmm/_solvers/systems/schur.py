@@ -1,0 +1,119 @@
+"""The Schur complement in the rows, for problems with fewer rows than variables.
+
+With A the terms that are not identities, and a diagonal D for the identities and for ∇²f,
+
+    (A·D⁻¹·Aᵀ + W⁻¹)dy = A·D⁻¹·force − target.
+
+These are the normal equations of linear programming. They are exact if ∇²f is diagonal, and
+otherwise a constraint preconditioner.
+
+References:
+    Keller, Gould and Wathen, "Constraint preconditioning for indefinite linear systems", SIAM J.
+    Matrix Anal. Appl. 21(4), 2000.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._linalg import cost
+from jadmm._linalg.cholesky import Cholesky, Inverse
+from jadmm._linalg.equilibration import PROBES
+from jadmm._linalg.hessian import dense, hessian_times
+from jadmm._linalg.probes import row_norms
+from jadmm._linalg.sparse_gram import Entries
+from jadmm._linalg.vectors import epsilon
+from jadmm._problems.two_block import TwoBlock
+from jadmm._solvers.systems.system import (
+    Gram,
+    Solved,
+    formed,
+    gram_cost,
+    of_identities,
+    of_others,
+    others,
+)
+
+_RIDGE = 2 / 3  # as a power of ε; chosen on Maros and Mészáros's QPs, where 0.75 does as well
+
+
+class Factor(NamedTuple):
+    solver: Cholesky | Inverse | None
+    gram: Gram | None
+    diagonal: Array
+    entries: Entries | None  # of Aᵀ, sorted, if it is sparse
+
+
+@dataclass(frozen=True)
+class Schur:
+    problem: TwoBlock
+    fixed: bool
+    lasting: bool  # as in `Dense`
+    heaviest = 1.0
+
+    @property
+    def order(self) -> int:
+        return self.problem.other_rows
+
+    @property
+    def cost(self) -> int:
+        factor = cost.inverse if self.lasting else cost.cholesky
+        return factor(self.order) + gram_cost(others(self.problem), True)
+
+    def _entries(self) -> Entries | None:
+        return (entries := others(self.problem).entries) and entries.transposed.sorted()
+
+    def init(self, x: Array) -> Factor:
+        if not self.lasting:
+            return Factor(None, None, jnp.ones_like(x), self._entries())
+        inverse = Inverse(jnp.eye(self.order, dtype=x.dtype))
+        return Factor(inverse, Gram.blank(self.order, x.size, x), jnp.ones_like(x), self._entries())
+
+    def factorised(self, old: Factor, x: Array, weights: Array, units: Array) -> Factor:
+        problem, rest, own = self.problem, others(self.problem), of_others(self.problem, weights)
+        # A variable with no curvature at all would make the complement infinite.
+        diagonal = of_identities(problem, weights, 2) + epsilon(x) ** _RIDGE * units**2
+        if problem.degree >= 2:  # the norm of a row of ∇²f is its entry, if it has only one
+            diagonal += units * row_norms(hessian_times(problem.f, x), 1 / units, PROBES, jitter=0)
+
+        def form() -> Array:
+            if entries := old.entries if self.fixed else self._entries():
+                return entries.gram(1 / diagonal, self.order)
+            if all(term.matrix is not None for term in rest.terms):
+                A = jnp.concatenate([jnp.asarray(term.matrix) for term in rest.terms])
+                return (A / diagonal) @ A.T
+            return dense(lambda y: rest.linear(rest.adjoint(y) / diagonal), own, rest.cost[1])
+
+        gram, matrix = formed(old.gram, 1 / diagonal, form, self.fixed)
+        solver = (Inverse if self.lasting else Cholesky).of(matrix + jnp.diag(1 / own))
+        return Factor(solver, gram, diagonal, old.entries)
+
+    def solve(
+        self, factor: Factor, x: Array, weights: Array, force: Array, target: Array
+    ) -> Solved:
+        problem, rest = self.problem, others(self.problem)
+        force += of_identities(problem, weights * target, 1)
+        dx, dy = self._eliminated(factor, force, of_others(problem, target))
+        known = iter(rest.split(dy))
+        parts = problem.each(
+            lambda term, w, t: (
+                next(known) if term.multiple is None else w * (term.multiple * dx - t)
+            ),
+            weights,
+            target,
+        )
+        return Solved(dx, problem.join(parts), 1)
+
+    def _eliminated(self, factor: Factor, force: Array, target: Array | int) -> tuple[Array, Array]:
+        assert factor.solver is not None
+        rest = others(self.problem)
+        dy = factor.solver.solve(rest.linear(force / factor.diagonal) - target)
+        return (force - rest.adjoint(dy)) / factor.diagonal, dy
+
+    def is_exact(self, factor: Factor) -> bool:
+        return self.problem.degree < 2
+
+    def precondition(self, factor: Factor, v: Array) -> Array:
+        return self._eliminated(factor, v, 0)[0]
