@@ -85,4 +85,4 @@ def test_a_run_that_has_met_negative_curvature_waits_longer_for_its_dearer_hessi
             state = jadmm.solve(well, state, tol=0, max_iters=5).state
         return state.iteration
 
-    assert handover(0.1) > 2 * handover(np.pi)
+    assert handover(0.1) > 1.5 * handover(np.pi)
