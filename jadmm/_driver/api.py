@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._driver import derivatives, stepping
 from jadmm._driver.complaint import complaint
@@ -145,7 +145,7 @@ def _limits(tol: Any, max_iters: Any, history: Any, dtype: np.dtype) -> tuple[tu
     return (_cast(tol, dtype), _cast(max_iters, np.int32), np.int32(every)), rows
 
 
-def _cast(value: Any, dtype: Any) -> Any:
+def _cast(value: ArrayLike, dtype: DTypeLike) -> Any:
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
 
 

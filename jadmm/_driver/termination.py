@@ -1,6 +1,6 @@
 """Deciding whether a run is over, from a fresh evaluation at the point it would return."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,12 +22,13 @@ class Best(NamedTuple):
     """The best answer that a check has seen."""
 
     x: Array
-    multiplier: Any
-    split: Any
+    multiplier: Array | None
+    split: Array | None
     found: Measure
 
     def or_else(self, new: "Best") -> "Best":
         """By the exact penalty function objective + 2‖y‖·violation, with the larger y."""
+        assert self.multiplier is not None and new.multiplier is not None
         price = 2 * jnp.fmax(norm(self.multiplier), norm(new.multiplier))
         change = new.found.objective - self.found.objective
         change += price * (new.found.violation - self.found.violation)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._blocks.mapper import Execution
@@ -30,7 +31,7 @@ class CompositeSpace(Node):
         self.layout, self.images = layout, images
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.layout.dtype
 
     @property
@@ -79,6 +80,7 @@ class CompositeForm(Form):
         return faults.at[places].set(~(rows & jnp.isfinite(self._values(x))))
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
+        assert report.multiplier is not None
         rows = Rows(self.problem, report.x, target, self.regularizer.shared_size(report.x))
         found = measure_with_rows(rows, report, -report.multiplier, target, thorough)
         return found._replace(distance=found.residual)

@@ -47,6 +47,7 @@ class ConstrainedForm(SplitForm):
         problem = TwoBlock(self.smooth, [term], self.regularizer, like)
         rows = Rows(problem, x, target, space.join(pooled))
         report = report._replace(penalties=None)
+        assert report.multiplier is not None
         found = measure_with_rows(rows, report, report.multiplier, target, thorough)
         way = step * found.distance + found.violation * jnp.sqrt(step * report.rho)
         return found._replace(distance=way)

@@ -15,6 +15,7 @@ from jax import Array
 from jadmm._inputs.node import Function
 from jadmm._inputs.regularizer import Regularizer, joined
 from jadmm._problems.piece import Piece
+from jadmm._problems.split_form import SplitForm
 from jadmm._problems.two_block import Term, TwoBlock, View
 
 # The set {0}, in which the rows of an equation lie.
@@ -27,7 +28,7 @@ ORIGIN = Regularizer(
 )
 
 
-def slack_group(form: Any) -> int | None:
+def slack_group(form: SplitForm) -> int | None:
     """The last group that can be z: a single block without a cost, beside others."""
     counts, last = form.space.counts, None
     for group, traits in enumerate(form.traits):

@@ -18,7 +18,9 @@ class Report(NamedTuple):
     """An iterate's candidate answer, and the solver's own view of it."""
 
     x: Array
-    multiplier: Any  # of linear constraints that x itself must meet; None if there are none
+    multiplier: (
+        Array | None
+    )  # of linear constraints that x itself must meet; None if there are none
     step: Array  # about 1 / the largest curvature; or one per entry, if the prox takes that
     settled: Array  # the other variables agree with x
     size: Array  # the largest entry of the iterates, if they can be unstable, or of an early one
@@ -26,9 +28,11 @@ class Report(NamedTuple):
     residual: Array  # the solver's running estimate, for display; NaN if it keeps none
     rho: Array
     lipschitz: Array
-    split: Any = None  # Composite: z
-    penalties: Any = None  # Composite: ρ for each row
-    ray: Any = None  # where the multiplier is heading, if the solver knows better than q − Ax
+    split: Array | None = None  # Composite: z
+    penalties: Array | None = None  # Composite: ρ for each row
+    ray: Array | None = (
+        None  # where the multiplier is heading, if the solver knows better than q − Ax
+    )
     blocks: Any = None  # Consensus: every block's value and gradient, if they are those at this x
     model: Model | None = None  # of the Hessian, if the solver has a good one
     final: Array | None = None  # set by the driver: the last word does not rest on that model

@@ -32,10 +32,10 @@ class Columns(NamedTuple):
         return self.columns.shape[::-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.columns.dtype
 
-    def astype(self, dtype: Any) -> "Columns":
+    def astype(self, dtype: np.dtype) -> "Columns":
         return Columns(self.columns.astype(dtype))
 
     def __matmul__(self, x: Array) -> Array:

@@ -126,8 +126,10 @@ def measure_with_rows(
             gap += jnp.abs(values.sum() - problem.value(z) - dot(y, rows.inside - z))
         rounded = jnp.minimum(jnp.abs(rows.image - z), _ROUNDING * epsilon(x) * rows.terms)
         gap = jnp.maximum(gap - dot(jnp.abs(y), rounded), 0)
-        lengths = rows.terms + PRECISION[x.dtype].floor * rows.typical
-        gap = relative(gap, size + _EXACT_FIT * dot(jnp.abs(y), lengths))
+        # No more than the dual objective's terms, or an x that has run off would excuse any gap.
+        lengths = jnp.minimum(_EXACT_FIT * rows.terms, jnp.abs(z) + jnp.abs(problem.image(0 * x)))
+        lengths += _EXACT_FIT * PRECISION[x.dtype].floor * rows.typical
+        gap = relative(gap, size + dot(jnp.abs(y), lengths))
         primal = jnp.maximum(errors.max(), gap)
 
         def penalty(x: Array) -> Array:

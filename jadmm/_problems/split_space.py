@@ -68,7 +68,7 @@ class SplitSpace(Node):
         return np.concatenate([np.arange(ends[k] - size, ends[k]) for k, size in sizes.items()])
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.image.dtype
 
     @property

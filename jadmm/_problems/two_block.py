@@ -34,6 +34,7 @@ class Term(NamedTuple):
     offset: Array | float = 0.0  # b
     matrix: Array | None = None  # C, if it is at hand as a dense matrix
     entries: Entries | None = None  # or as a sparse one
+    is_h: bool = False  # it stands for h, in whose set x must end
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class TwoBlock:
         return Entries(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
 
     def with_h_as_term(self) -> "TwoBlock":
-        term = Term(lambda x: x, self.h, self.size, 1.0)
+        term = Term(lambda x: x, self.h, self.size, 1.0, is_h=True)
         return replace(self, terms=(*self.terms, term), h=NO_REGULARIZER)
 
     def split(self, rows: Array) -> list[Array]:

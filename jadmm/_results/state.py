@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._inputs.node import Node, PyTree
@@ -19,7 +20,7 @@ class Space(Protocol):
         """Which of "x0" and "xs" is the candidate answer."""
 
     @property
-    def dtype(self) -> Any: ...
+    def dtype(self) -> np.dtype: ...
 
     def pack(self, point: PyTree) -> Array: ...
 

@@ -5,7 +5,7 @@ do expensive work, when to check, and what to report. A user's solver gets `gene
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,8 @@ from jadmm._problems.residual import Target
 from jadmm._results.certificate import Certificate
 from jadmm._results.solution import Record
 from jadmm._solvers.stagnation import Stagnation
+
+It = TypeVar("It")  # an iterate
 
 # Iterations between checks. A check evaluates every block, so a partial schedule gets fewer.
 CHECK_INTERVAL, PARTIAL_CHECK_INTERVAL = 10, 40
@@ -54,79 +56,79 @@ class Drift(NamedTuple):
     rounding: Array
 
 
-class Iteration(ABC):
+class Iteration(ABC, Generic[It]):
     name: str  # the usual one, for `Solution.algorithm`
     chunk = CHECK_INTERVAL  # the length of the loop's scan
     keeps_best = False  # a run that fails returns its best checked point, and not its last
     stages = 1  # that may run in turn; this one is the form's `execution.stage`
 
-    def drift(self, iterate: Any) -> Drift | None:
+    def drift(self, iterate: It) -> Drift | None:
         """None if the iterate suits any problem, once it is resumed."""
         return None
 
-    def resume(self, iterate: Any) -> Any:
+    def resume(self, iterate: It) -> It:
         """Go on, renewing whatever `drift` does not vouch for."""
         return iterate
 
-    def restarted(self, iterate: Any, x: Array, warm: Array) -> Any:
+    def restarted(self, iterate: It, x: Array, warm: Array) -> It | None:
         """A start at x that keeps the multiplier, if `warm`. None if a plain start does as well."""
         return None
 
-    def progress(self, iterate: Any) -> Progress | None:
+    def progress(self, iterate: It) -> Progress | None:
         """None if it shows only from check to check."""
         return None
 
-    def extent(self, iterate: Any) -> Array | None:
+    def extent(self, iterate: It) -> Array | None:
         """About the size of x, if that is at hand. A check is due when it has grown."""
         return None
 
-    def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
+    def needs_refresh(self, iterate: It, iteration: Array) -> Array:
         return jnp.zeros((), bool)
 
-    def refresh(self, iterate: Any, iteration: Array) -> Any:
+    def refresh(self, iterate: It, iteration: Array) -> It:
         """Curvature estimates and factorisations: whatever is too expensive for each iteration."""
         return iterate
 
-    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
+    def wants_check(self, iterate: It, iteration: Array, target: Target) -> Array:
         interval = jnp.where(target.tol > 0, self.chunk, _UNHURRIED * self.chunk)
         return (iteration % interval == 0) | (iteration == self.chunk)
 
-    def checked(self, iterate: Any, iteration: Array, target: Target, residual: Array) -> Any:
+    def checked(self, iterate: It, iteration: Array, target: Target, residual: Array) -> It:
         """At a check, bring up to date whatever the steps leave behind. It found `residual`."""
         return iterate
 
-    def stage_due(self, iterate: Any) -> Array | int:
+    def stage_due(self, iterate: It) -> Array | int:
         """The stage that takes the next step."""
         return 0
 
-    def entered(self, iterate: Any) -> Any:
+    def entered(self, iterate: It) -> It:
         """For a later stage: with room for matrices that a state does not hold."""
         raise NotImplementedError
 
-    def left(self, iterate: Any) -> Any:
+    def left(self, iterate: It) -> It:
         """Without them again."""
         raise NotImplementedError
 
-    def may_pause(self, iterate: Any) -> Array:
+    def may_pause(self, iterate: It) -> Array:
         """Whether leaving now would lose no work."""
         return jnp.ones((), bool)
 
     @abstractmethod
-    def report(self, iterate: Any, target: Target) -> Report: ...
+    def report(self, iterate: It, target: Target) -> Report: ...
 
     @abstractmethod
-    def record(self, iterate: Any) -> Record: ...
+    def record(self, iterate: It) -> Record: ...
 
     @abstractmethod
-    def certificate(self, iterate: Any) -> Certificate: ...
+    def certificate(self, iterate: It) -> Certificate: ...
 
 
-class Algorithm(Iteration):
+class Algorithm(Iteration[It]):
     """One of jadmm's own, which also makes its iterates. They have flat x, x0, xs and y."""
 
     @abstractmethod
-    def start(self, x: Array) -> Any: ...
+    def start(self, x: Array) -> It: ...
 
     @abstractmethod
-    def advance(self, iterate: Any, active: Active | None) -> Any:
+    def advance(self, iterate: It, active: Active | None) -> It:
         """One iteration; None means that everyone is active."""

@@ -1,8 +1,9 @@
 """The stagnation test: how long it has been since the objective or the residual last improved."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # Both were chosen on the random sweep.
@@ -17,7 +18,7 @@ class Stagnation(NamedTuple):
     seen: Array  # and in all
 
     @staticmethod
-    def new(dtype: Any) -> "Stagnation":
+    def new(dtype: np.dtype) -> "Stagnation":
         worst = jnp.full((), jnp.finfo(dtype).max, dtype)
         return Stagnation(worst, worst, jnp.int32(0), jnp.int32(0))
 

@@ -1,5 +1,7 @@
 """Every status is a claim with evidence, on the inputs that tempt a solver to a wrong one."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -270,3 +272,26 @@ def test_an_answer_within_rounding_of_a_start_at_the_origin():
 def test_a_thin_wedge_in_float32_is_no_ray():
     wedge = programme([-1, 0], [[1, -1], [-1, 1.00001]], -np.inf, 1, dtype=np.float32)
     assert solve_quietly(*wedge).status != Status.DIVERGED
+
+
+class Stuck(jadmm.Solver):
+    """Far out between two rows that contradict each other, with multipliers that cancel."""
+
+    def init(self, problem, x):
+        return Fixed(jnp.array([2.0, 1.0]), jnp.array([7e12 + 1.5, 7e12]), jnp.array([3e19, -3e19]))
+
+    def step(self, problem, iterate, active):
+        return iterate
+
+
+class Fixed(NamedTuple):
+    x0: jax.Array
+    xs: jax.Array
+    y: jax.Array
+
+
+def test_an_x_that_has_run_off_excuses_no_gap():
+    rows = np.array([[1.0, -1], [1, -1]]), prox.Box(np.array([2.0, -1]), np.array([3, 1.0]))
+    problem = Composite(jnp.sum, [rows], prox.NonNegative())
+    assert not solve_quietly(problem, np.zeros(2), Stuck(), max_iters=20).converged
+    assert solve_quietly(problem, np.zeros(2)).status == Status.INFEASIBLE

@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
         return {}
 
 
-class QuasiNewtonConsensus(SmoothAlgorithm):
+class QuasiNewtonConsensus(SmoothAlgorithm[Iterate]):
     form: ConsensusForm
 
     def start(self, x: Array) -> Iterate:

@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
         return {}
 
 
-class QuasiNewtonSharing(SmoothAlgorithm):
+class QuasiNewtonSharing(SmoothAlgorithm[Iterate]):
     form: SharingForm
 
     def start(self, x: Array) -> Iterate:

@@ -7,14 +7,14 @@ step takes a round: it is concluded when every block has been at the trial point
 """
 
 from abc import abstractmethod
-from typing import Any
+from typing import Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import all_finite, dot, epsilon
-from jadmm._problems.form import Report
+from jadmm._problems.form import Form, Report
 from jadmm._problems.residual import Evaluation, Target, gradient_mapping, relative
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
@@ -31,45 +31,57 @@ from jadmm._solvers.metrics.metric import Hessian
 _SMALL_STEP, _FRUITLESS_STEPS = 100, 2
 
 
-class SearchAlgorithm(Algorithm):
-    """When a search is over, and what it reports. An iterate is a NamedTuple with a `search`."""
+class Searching(Protocol):
+    """A NamedTuple with a `search`."""
+
+    @property
+    def search(self) -> Search: ...
+
+    def _replace(self, *, search: Search) -> Self: ...
+
+
+S = TypeVar("S", bound=Searching)
+
+
+class SearchAlgorithm(Algorithm[S]):
+    """When a search is over, and what it reports."""
 
     chunk = 8  # the usual life of a metric
     may_hand_over = False
     kind = "proximal quasi-Newton method"
 
-    def __init__(self, form: Any, metric: str) -> None:
+    def __init__(self, form: Form, metric: str) -> None:
         self.form = form
         self.h, self.unrolled = form.regularizer, form.execution.unrolled
         self.method = QuasiNewton(self.h, plan(metric, form, self.may_hand_over), self.unrolled)
         self.name = f"{self.kind} ({self.method.plan.name})"
 
-    def is_ready(self, iterate: Any, target: Target) -> Array:
+    def is_ready(self, iterate: S, target: Target) -> Array:
         """Whether a check may succeed, going by norms."""
-        search: Search = iterate.search
+        search = iterate.search
         # A small gradient can hide a long way to go along a flat direction; the step shows it.
         short = search.last_step <= (_SMALL_STEP * target.tol) ** 2
         arrived = short | (search.stagnation.idle > _FRUITLESS_STEPS) | (search.distance == 0)
         vanished = search.length < target.tol * epsilon(search.x) ** 0.5 * target.reach
         return ((search.distance <= target.tol * search.scale) & arrived) | vanished
 
-    def progress(self, iterate: Any) -> Progress:
+    def progress(self, iterate: S) -> Progress:
         return Progress(iterate.search.stagnation, self.method.plan.patience)
 
-    def extent(self, iterate: Any) -> Array:
+    def extent(self, iterate: S) -> Array:
         return iterate.search.length
 
-    def is_broken(self, iterate: Any) -> Array:
+    def is_broken(self, iterate: S) -> Array:
         return ~all_finite(iterate.search.objective, iterate.search.evaluation.terms)
 
-    def is_over(self, iterate: Any, target: Target) -> Array:
+    def is_over(self, iterate: S, target: Target) -> Array:
         return self.is_ready(iterate, target) & (target.tol > 0) | self.is_broken(iterate)
 
-    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
+    def wants_check(self, iterate: S, iteration: Array, target: Target) -> Array:
         return self.is_over(iterate, target)
 
-    def report(self, iterate: Any, target: Target) -> Report:
-        search: Search = iterate.search
+    def report(self, iterate: S, target: Target) -> Report:
+        search = iterate.search
         return Report(
             x=search.x,
             multiplier=None,
@@ -82,20 +94,20 @@ class SearchAlgorithm(Algorithm):
             lipschitz=1 / search.step,
         )
 
-    def record(self, iterate: Any) -> Record:
-        search: Search = iterate.search
+    def record(self, iterate: S) -> Record:
+        search = iterate.search
         one = jnp.ones_like(search.step)
         mapping = gradient_mapping(search.x, search.evaluation.gradient, self.h, one)
         return Record(search.objective, search.objective, 0 * one, dot(mapping, mapping))
 
-    def certificate(self, iterate: Any) -> Certificate:
+    def certificate(self, iterate: S) -> Certificate:
         return Certificate(None, {} if self.h.convex else {"h is convex": False}, True, UNCOVERED)
 
 
-class SmoothAlgorithm(SearchAlgorithm):
+class SmoothAlgorithm(SearchAlgorithm[S]):
     """Every step is one of the search."""
 
-    def __init__(self, form: Any, metric: str, partial: bool = False) -> None:
+    def __init__(self, form: Form, metric: str, partial: bool = False) -> None:
         self.partial, self.may_hand_over = partial, not partial
         super().__init__(form, metric)
         chosen = self.method.plan
@@ -106,22 +118,22 @@ class SmoothAlgorithm(SearchAlgorithm):
             self.name = "proximal Newton method"
 
     @abstractmethod
-    def evaluate(self, iterate: Any) -> Evaluation:
+    def evaluate(self, iterate: S) -> Evaluation:
         """The smooth part at the accepted point, afresh."""
 
     @abstractmethod
-    def hessian(self, iterate: Any) -> Hessian: ...
+    def hessian(self, iterate: S) -> Hessian: ...
 
     @abstractmethod
-    def visit(self, iterate: Any, blocks: Array | None) -> Any:
+    def visit(self, iterate: S, blocks: Array | None) -> S:
         """These blocks, or all, move to the trial point."""
 
     @abstractmethod
-    def conclude(self, iterate: Any, before: Any) -> Any:
+    def conclude(self, iterate: S, before: S) -> S:
         """Every block has been there: accept or reject the trial point."""
 
-    def advance(self, iterate: Any, active: Active | None) -> Any:
-        def propose(iterate: Any) -> Any:
+    def advance(self, iterate: S, active: Active | None) -> S:
+        def propose(iterate: S) -> S:
             return iterate._replace(search=self.method.propose(iterate.search))
 
         if active is None or active.round is None:
@@ -130,23 +142,23 @@ class SmoothAlgorithm(SearchAlgorithm):
         iterate = self.visit(when(opens, propose, iterate, self.unrolled), first)
         return when(closes, lambda it: self.conclude(it, it), iterate, self.unrolled)
 
-    def drift(self, iterate: Any) -> Drift:
+    def drift(self, iterate: S) -> Drift:
         return self.method.drift(iterate.search, self.evaluate(iterate))
 
-    def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
+    def needs_refresh(self, iterate: S, iteration: Array) -> Array:
         return self.method.needs_rebuild(iterate.search)
 
-    def refresh(self, iterate: Any, iteration: Array) -> Any:
+    def refresh(self, iterate: S, iteration: Array) -> S:
         return iterate._replace(search=self.method.rebuild(iterate.search, self.hessian(iterate)))
 
-    def stage_due(self, iterate: Any) -> Array | int:
+    def stage_due(self, iterate: S) -> Array | int:
         return 0 if iterate.search.dear is None else iterate.search.dear.astype(jnp.int32)
 
-    def entered(self, iterate: Any) -> Any:
+    def entered(self, iterate: S) -> S:
         return iterate._replace(search=handover.entered(iterate.search))
 
-    def left(self, iterate: Any) -> Any:
+    def left(self, iterate: S) -> S:
         return iterate._replace(search=handover.left(iterate.search, self.h))
 
-    def may_pause(self, iterate: Any) -> Array:
+    def may_pause(self, iterate: S) -> Array:
         return self.method.is_stale(iterate.search) | (not self.form.execution.stage)

@@ -40,7 +40,7 @@ class Algorithm0(SweepAlgorithm):
     form: ConstrainedForm
 
     def __init__(self, form: ConstrainedForm, solver: Settings) -> None:
-        exact = solver._exact
+        exact = solver.exact
         super().__init__(form, solver, form.joint, exact or solver.sequential)
         # Family (4.1): two blocks and no coupling, the second one smooth with a square A.
         last = len(form.stacks) - 1
@@ -76,18 +76,20 @@ class Algorithm0(SweepAlgorithm):
 
     def known_curvature(self, iterate: Iterate) -> Array:
         given = self.solver.lipschitz
-        known = getattr(iterate.coupling, "lipschitz", 0) if given is None else given
+        estimated = 0 if iterate.coupling is None else iterate.coupling.lipschitz
+        known = estimated if given is None else given
         return shaped(known, "lipschitz", (self.form.count,), self.dtype)
 
     def lipschitz(self, iterate: Iterate) -> Array:
         return self.of_costs(iterate, "lipschitz") + self.known_curvature(iterate)
 
     def _concavity(self, iterate: Iterate) -> Array:
-        given = getattr(self.solver, "weak_convexity", None)
+        given = self.solver.weak_convexity
         if given is not None:
             return shaped(given, "weak_convexity", (self.form.count,), self.dtype)
         if self.solver.lipschitz is None:
-            return self.of_costs(iterate, "concavity") + getattr(iterate.coupling, "concavity", 0)
+            joint = 0 if iterate.coupling is None else iterate.coupling.concavity
+            return self.of_costs(iterate, "concavity") + joint
         groups = zip(self.form.traits, self.form.space.counts, strict=True)
         curved = [jnp.full(n, t.has_cost or self.form.joint is not None) for t, n in groups]
         return jnp.where(self.form.merge(curved), self.lipschitz(iterate), 0)

@@ -78,10 +78,10 @@ class Algorithm4(SweepAlgorithm):
 
     def _least_penalties(self, iterate: Iterate) -> tuple[Array, Array]:
         """Assumption C2: what the coupling asks of ρ, and what the blocks' costs ask."""
-        lipschitz, given = self.lipschitz(iterate), getattr(self.solver, "weak_convexity", None)
+        lipschitz, given = self.lipschitz(iterate), self.solver.weak_convexity
         concavity = lipschitz if given is None else shaped(given, "weak_convexity", (), self.dtype)
         blocks = self.convexifying_penalty(iterate, self.of_costs(iterate, "concavity"))
-        return exact_penalty(lipschitz, concavity), blocks * int(self.solver._exact)
+        return exact_penalty(lipschitz, concavity), blocks * int(self.solver.exact)
 
     def rho(self, iterate: Iterate) -> Array:
         if self.solver.rho is not None:
@@ -96,7 +96,7 @@ class Algorithm4(SweepAlgorithm):
             "the schedule is essentially cyclic or random": self.regular,
             "every h is convex": self.form.regularizer.convex,
         }
-        exact = self.solver._exact
+        exact = self.solver.exact
         if exact:
             rank = (
                 "every A_k is known to have full column rank (without it the Lagrangian still "

@@ -1,19 +1,36 @@
 """What the paper's iterations share: when to review the constants, and when to check."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jadmm._inputs.node import Function
 from jadmm._problems.residual import Target
 from jadmm._results.certificate import Certificate
 from jadmm._results.status import Status, first_of
 from jadmm._solvers.iteration import CHECK_INTERVAL, PARTIAL_CHECK_INTERVAL, Algorithm
+from jadmm.schedules import Schedule
 
-Settings = Any  # an `Exact` or a `Linearized`
+if TYPE_CHECKING:  # importing it takes a while
+    import optax
 
 _FIRST_REVIEW = 4  # as a power of two
+
+
+class Settings(NamedTuple):
+    """Those of `Exact`, or of `Linearized`, which lacks the last three."""
+
+    exact: bool
+    rho: ArrayLike | None
+    lipschitz: ArrayLike | None
+    schedule: Schedule | None
+    sequential: bool
+    weak_convexity: ArrayLike | None = None
+    inner: "optax.GradientTransformation | Function | None" = None
+    inner_steps: int | None = None
 
 
 class Upkeep(NamedTuple):
@@ -40,9 +57,19 @@ class Upkeep(NamedTuple):
         )
 
 
-class PaperAlgorithm(Algorithm):
-    """An iterate is a NamedTuple with a field `upkeep`."""
+class Upkept(Protocol):
+    """A NamedTuple with an `upkeep`."""
 
+    @property
+    def upkeep(self) -> Upkeep: ...
+
+    def _replace(self, *, upkeep: Upkeep) -> Self: ...
+
+
+K = TypeVar("K", bound=Upkept)
+
+
+class PaperAlgorithm(Algorithm[K]):
     def __init__(self, solver: Settings, count: int) -> None:
         schedule = solver.schedule
         self.chunk = CHECK_INTERVAL if schedule is None else PARTIAL_CHECK_INTERVAL
@@ -50,25 +77,25 @@ class PaperAlgorithm(Algorithm):
         self.random = schedule is not None and bool(schedule.random)
         self.regular = wait is not None  # every block is known to be active again and again
         self.period = count if wait is None else wait
-        self.inner_steps = getattr(solver, "inner_steps", None)
+        self.inner_steps = solver.inner_steps
 
-    def resume(self, iterate: Any) -> Any:
+    def resume(self, iterate: K) -> K:
         return iterate._replace(upkeep=iterate.upkeep.resumed())
 
-    def needs_refresh(self, iterate: Any, iteration: Array) -> Array:
+    def needs_refresh(self, iterate: K, iteration: Array) -> Array:
         return iteration >= iterate.upkeep.next_review
 
-    def is_review_due(self, iterate: Any, iteration: Array) -> Array:
+    def is_review_due(self, iterate: K, iteration: Array) -> Array:
         return iteration >= jnp.abs(iterate.upkeep.next_review)
 
-    def wants_check(self, iterate: Any, iteration: Array, target: Target) -> Array:
+    def wants_check(self, iterate: K, iteration: Array, target: Target) -> Array:
         return super().wants_check(iterate, iteration, target) | iterate.upkeep.inner_failed
 
     @abstractmethod
-    def theorem(self, iterate: Any) -> Certificate:
+    def theorem(self, iterate: K) -> Certificate:
         """The paper's result for this iteration, and its conditions."""
 
-    def certificate(self, iterate: Any) -> Certificate:
+    def certificate(self, iterate: K) -> Certificate:
         if self.inner_steps is None:
             return self.theorem(iterate)
         remark = "The theorems need subproblems that are solved, and inner_steps cuts them short."

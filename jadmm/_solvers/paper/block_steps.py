@@ -93,7 +93,7 @@ class BlockSteps:
         own = 0 if row.estimate is None else row.estimate.lipschitz
         tau = own + load.known + weight * load.squared_norm
         tau = jnp.where(tau > 0, tau, 1)
-        if self.solver._exact:
+        if self.solver.exact:
             subproblem = Subproblem(
                 smooth, tau, load.squared_norm**0.5 * norm(multiplier), piece.regularizer
             )
@@ -107,5 +107,5 @@ class BlockSteps:
         if row.estimate is None:
             return Row(x, None, solved)
         estimate, rejected = row.estimate.watch_step(piece.cost, row.x, x)
-        rejected &= self.solver.rho is None or not self.solver._exact
+        rejected &= self.solver.rho is None or not self.solver.exact
         return Row(jnp.where(rejected, row.x, x), estimate, solved | rejected)

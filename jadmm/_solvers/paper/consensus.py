@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.arguments import shaped
+from jadmm._inputs.node import PyTree
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import dot, norm
 from jadmm._problems.consensus_form import ConsensusForm
@@ -47,7 +48,7 @@ class Iterate(NamedTuple):
     def y(self) -> Array:
         return self.blocks.y
 
-    def _documented(self) -> dict[str, Any]:
+    def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         estimate, extra, factor = self.blocks.estimate, self.blocks.extra, self.cache
         linearized = isinstance(extra, tuple)
@@ -64,7 +65,7 @@ class Iterate(NamedTuple):
         }
 
 
-class PaperConsensus(PaperAlgorithm):
+class PaperConsensus(PaperAlgorithm[Iterate]):
     def __init__(self, form: ConsensusForm, solver: Settings) -> None:
         super().__init__(solver, form.count)
         if solver.sequential:

@@ -14,12 +14,13 @@ References:
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._inputs.node import PyTree
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import norm
@@ -58,7 +59,7 @@ class Iterate(NamedTuple):
     def upkeep(self) -> Upkeep:
         return self.scaled.upkeep
 
-    def _documented(self) -> dict[str, Any]:
+    def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         return {"x0": self.x0, "scaled": self.scaled._documented(), "metric": self.metric._asdict()}
 

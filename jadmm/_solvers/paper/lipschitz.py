@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg.hessian import hessian_times
@@ -34,7 +35,7 @@ class Estimate(NamedTuple):
     strikes: Array  # steps rejected in a row
 
     @staticmethod
-    def blank(shape: tuple[int, ...], dtype: Any) -> "Estimate":
+    def blank(shape: tuple[int, ...], dtype: np.dtype) -> "Estimate":
         zero = jnp.zeros(shape, dtype)
         return Estimate(zero + 1, zero, zero, jnp.zeros(shape, jnp.int32))
 

@@ -15,6 +15,7 @@ from jadmm._solvers.paper.algorithm_0 import Algorithm0
 from jadmm._solvers.paper.algorithm_3 import Algorithm3
 from jadmm._solvers.paper.algorithm_4 import Algorithm4
 from jadmm._solvers.paper.algorithms_1_and_2 import Algorithm2
+from jadmm._solvers.paper.base import Settings
 from jadmm._solvers.paper.in_a_metric import InAMetric
 from jadmm._solvers.paper.two_block import TwoBlockFamily
 from jadmm._solvers.solver import BuiltIn, checked_schedule
@@ -37,14 +38,18 @@ class _Paper(BuiltIn):
             raise ValueError(f'metric must be None or "dense", got {metric!r}')
         self.sequential, self.metric = sequential, metric
 
+    def _settings(self) -> Settings:
+        return Settings(self._exact, self.rho, self.lipschitz, self.schedule, self.sequential)
+
     def _iteration(self, form: Any) -> Algorithm:
+        settings = self._settings()
         if isinstance(form, ConsensusForm):
-            plain = Algorithm2(form, self) if self._exact else Algorithm3(form, self)
+            plain = (Algorithm2 if self._exact else Algorithm3)(form, settings)
             return plain if self.metric is None else InAMetric(plain)
         if self.metric is not None:
             raise ValueError(f"metric={self.metric!r} is for Consensus; here it must be None")
         kind: Any = Algorithm0 if form.has_constraints else Algorithm4
-        algorithm = (TwoBlockFamily if isinstance(form, CompositeForm) else kind)(form, self)
+        algorithm = (TwoBlockFamily if isinstance(form, CompositeForm) else kind)(form, settings)
         algorithm.name = ("" if self._exact else "linearized ") + algorithm.name
         return algorithm
 
@@ -110,6 +115,15 @@ class Exact(_Paper):
             if inner is None or callable(inner):
                 raise ValueError(f"inner_steps needs an optax optimiser as inner, got {inner!r}")
         self.weak_convexity, self.inner, self.inner_steps = weak_convexity, inner, inner_steps
+
+    def _settings(self) -> Settings:
+        return (
+            super()
+            ._settings()
+            ._replace(
+                weak_convexity=self.weak_convexity, inner=self.inner, inner_steps=self.inner_steps
+            )
+        )
 
     def _read(self, read: Reader, problem: Any, space: Any) -> "Exact":
         if not (callable(self.inner) and isinstance(problem, Consensus)):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._inputs.node import PyTree
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import dot, norm, ratio
 from jadmm._problems.form import Report
@@ -35,7 +36,7 @@ class Iterate(NamedTuple):
     def xs(self) -> Array:
         return self.x
 
-    def _documented(self) -> dict[str, Any]:
+    def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         spectrum, watched = self.spectrum, self.watched
         return {
@@ -55,7 +56,7 @@ class Iterate(NamedTuple):
         }
 
 
-class SweepAlgorithm(PaperAlgorithm):
+class SweepAlgorithm(PaperAlgorithm[Iterate]):
     def __init__(
         self, form: SplitForm, solver: Settings, joint: Smooth | None, sequential: bool
     ) -> None:
@@ -65,7 +66,7 @@ class SweepAlgorithm(PaperAlgorithm):
                 "mesh cannot spread a sequential sweep, which takes one block at a time: "
                 "drop mesh and sharded data, or use a parallel solver"
             )
-        inner = getattr(solver, "inner", None)
+        inner = solver.inner
         if inner is not None and (callable(inner) or not form.regularizer.absent):
             raise ValueError(
                 "inner must be None here, or an optax optimiser if there is no regularizer; "
@@ -116,7 +117,7 @@ class SweepAlgorithm(PaperAlgorithm):
             rows = self.steps.in_sequence(rows, form.share(load), mask, multiplier, rho)
         else:
             crowd = form.count if mask is None else jnp.maximum(mask.sum(dtype=self.dtype), 1)
-            if not self.solver._exact:
+            if not self.solver.exact:
                 shared = iterate.whole_norm / crowd
                 tighter = shared < load.squared_norm.mean()
                 load = load._replace(squared_norm=jnp.where(tighter, shared, load.squared_norm))
@@ -134,7 +135,7 @@ class SweepAlgorithm(PaperAlgorithm):
 
         def measure_maps(iterate: Iterate) -> Iterate:
             spectrum, whole = form.merge(form.map(Piece.spectrum, parts)), iterate.whole_norm
-            if not self.solver._exact and not self.sequential:
+            if not self.solver.exact and not self.sequential:
                 whole = NORM_MARGIN * form.squared_norm(iterate.x)
             return iterate._replace(
                 **lax.stop_gradient({"spectrum": spectrum, "whole_norm": whole})

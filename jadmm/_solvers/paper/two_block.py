@@ -10,13 +10,14 @@ References:
     Hong, Luo and Razaviyayn (2016), section 4.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.arguments import shaped
+from jadmm._inputs.node import PyTree
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.vectors import norm, ratio
 from jadmm._problems.composite_form import CompositeForm
@@ -45,7 +46,7 @@ class Iterate(NamedTuple):
     def xs(self) -> Array:
         return self.x
 
-    def _documented(self) -> dict[str, Any]:
+    def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         return {
             "x0": self.x0,
@@ -58,21 +59,19 @@ class Iterate(NamedTuple):
         }
 
 
-class TwoBlockFamily(PaperAlgorithm):
+class TwoBlockFamily(PaperAlgorithm[Iterate]):
     name = "two-block ADMM (Algorithm 0)"
 
     def __init__(self, form: CompositeForm, solver: Settings) -> None:
         super().__init__(solver, form.count)
         self.form, self.problem, self.solver = form, form.problem, solver
-        self.inner = getattr(solver, "inner", None)
+        self.inner = solver.inner
         if self.inner is not None and (callable(self.inner) or not form.regularizer.absent):
             raise ValueError(
                 "inner must be None here, or an optax optimiser if there is no regularizer; "
                 "a closed form is Composite's x_step"
             )
-        self.is_family = (
-            solver._exact and form.regularizer.absent and form.size == form.problem.rows
-        )
+        self.is_family = solver.exact and form.regularizer.absent and form.size == form.problem.rows
 
     def start(self, x: Array) -> Iterate:
         image, one = self.form.image(x), jnp.ones((), x.dtype)
@@ -110,7 +109,7 @@ class TwoBlockFamily(PaperAlgorithm):
         if iterate.estimate is None or self.problem.degree <= 2:
             return moved
         estimate, rejected = iterate.estimate.watch_step(self.problem.f, iterate.x, x)
-        rejected &= self.solver.rho is None or not self.solver._exact
+        rejected &= self.solver.rho is None or not self.solver.exact
         return choose(rejected, iterate, moved)._replace(estimate=estimate)
 
     def _x_step(self, iterate: Iterate, target: Array, rho: Array) -> tuple[Array, Array]:
@@ -120,7 +119,7 @@ class TwoBlockFamily(PaperAlgorithm):
             return problem.f(x) + rho / 2 * jnp.sum((problem.image(x) - target) ** 2)
 
         curvature = self.lipschitz(iterate) + rho * highest
-        if not self.solver._exact:
+        if not self.solver.exact:
             return problem.h.prox(x - jax.grad(smooth)(x) / curvature, 1 / curvature), jnp.ones(
                 (), bool
             )

@@ -94,6 +94,9 @@ class Dense:
     def is_exact(self, factor: Factor) -> bool:
         return True
 
+    def hessian(self, factor: Factor) -> Array | None:
+        return factor.hessian
+
     def precondition(self, factor: Factor, v: Array) -> Array:
         assert factor.solver is not None
         return factor.solver.solve(v)

@@ -115,5 +115,8 @@ class Schur:
     def is_exact(self, factor: Factor) -> bool:
         return self.problem.degree < 2
 
+    def hessian(self, factor: Factor) -> None:
+        return None
+
     def precondition(self, factor: Factor, v: Array) -> Array:
         return self._eliminated(factor, v, 0)[0]

@@ -52,6 +52,9 @@ class System(Protocol[F]):
 
     def is_exact(self, factor: F) -> Array | bool: ...
 
+    def hessian(self, factor: F) -> Array | None:
+        """∇²f, if it is constant and at hand."""
+
     def precondition(self, factor: F, v: Array) -> Array:
         """Something like K⁻¹v, cheaply."""
 

@@ -9,6 +9,7 @@ from problems import close, solve_quietly
 from scipy import sparse
 
 import jadmm
+from benchmarks.suites import statuses
 from jadmm import Accelerated, Block, Composite, Constrained, prox
 from jadmm._blocks.mapper import Execution
 from jadmm._driver import memory
@@ -108,14 +109,30 @@ def test_a_block_that_sits_out_stays_where_it_is():
     assert moved.tolist() == [[True, True], [True, False], [False, True]]
 
 
-def test_a_loss_is_never_evaluated_outside_its_bounds():
+@pytest.mark.parametrize("h", [prox.NonNegative(), prox.Simplex(2.0)], ids=repr)
+def test_a_loss_that_ends_at_the_boundary_of_its_set(h):
     rng = np.random.default_rng(2)
-    A, c, x = rng.random((3, 12)), rng.normal(size=12), cp.Variable(12)
-    problem = Constrained([Block(A, lambda x: jnp.sum(x**1.5) + c @ x, prox.NonNegative())], 1.0)
+    A, c, x = rng.random((3, 12)), rng.normal(size=12), cp.Variable(12, nonneg=True)
+    problem = Constrained([Block(A, lambda x: jnp.sum(x**1.5) + c @ x, h)], 1.0)
     found = jadmm.solve(problem, [np.zeros(12)])
-    best = cp.Problem(cp.Minimize(cp.sum(x**1.5) + c @ x), [A @ x == 1]).solve("CLARABEL")
+    total = [cp.sum(x) == 2] * isinstance(h, prox.Simplex)
+    best = cp.Problem(cp.Minimize(cp.sum(x**1.5) + c @ x), [A @ x == 1, *total]).solve("CLARABEL")
     assert found.converged and np.any(found.x[0] == 0)
     close(found.objective, best)
+
+
+def test_an_entropy_is_not_put_on_its_bound():
+    c = np.array([0.0, 1, 90])
+    block = Block(np.ones((1, 3)), lambda x: x @ (jnp.log(x) + c), prox.NonNegative())
+    found = jadmm.solve(Constrained([block], 1.0), [np.ones(3)])
+    assert found.converged
+    close(found.x[0], np.exp(-c) / np.exp(-c).sum())
+
+
+@pytest.mark.parametrize("seed", [1341, 1449, 1459])
+def test_multipliers_that_cancel_excuse_no_gradient(seed):
+    """Three rows leave no interior, and a distant start in float32 makes their y huge."""
+    assert not statuses.run(6, seed)[1].wrong
 
 
 def test_the_line_search_tames_a_loss_that_flattens():

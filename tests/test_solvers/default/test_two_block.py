@@ -70,11 +70,11 @@ def test_resuming_changes_nothing_and_other_data_is_a_warm_start():
 
 def test_a_run_that_is_cut_short_returns_its_best_point():
     def wrong_step(targets, rho, b):
-        return targets[0] + 1  # the iterates drift from the answer
+        return 1.01 * targets[0] + 0.01  # the iterates drift ever further from the answer
 
-    problem = Composite(distance, [(None, prox.L1(0.5))], None, (SIGNAL,), wrong_step)
+    problem = Composite(distance, [(None, prox.L0(1e-9))], None, (SIGNAL,), wrong_step)
     found = solve_quietly(problem, SIGNAL, max_iters=300)
-    close(found.objective, problem.objective(found.x))
+    close(found.objective / problem.objective(found.x), 1)
     assert found.objective < problem.objective(found.state.xs) / 2
 
 

@@ -20,7 +20,7 @@ References:
     42(6), 2020.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,14 @@ from jax import Array, lax
 from jadmm._linalg.anderson import Anderson
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.vectors import all_finite, norm, ratio
+from jadmm._solvers.default.two_block.confined import confined_step, ends_at_boundary
 from jadmm._solvers.default.two_block.penalty import Penalty
 from jadmm._solvers.default.two_block.point import Outlook, Point
 from jadmm._solvers.default.two_block.scaling import Scaling, concavity, first_penalty
 from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, reweighted
-from jadmm._solvers.default.two_block.x_steps import Anchor, XStep
+from jadmm._solvers.default.two_block.x_steps import Anchor, Stepped, XStep
 from jadmm._solvers.semismooth import Outer, newton_step
+from jadmm._solvers.systems.system import F
 
 _RELAXATION = 1.8  # α; any below 2 converges. Chosen on the splits benchmark
 # Anderson's memory, as in Fu, Zhang and Boyd; and half of it once that would not fit in the cache.
@@ -43,58 +45,60 @@ _STRIDE = 4  # steps; on the splits benchmark, accelerating only so often costs 
 _ANCHOR_LIFETIME = 8  # iterations, over which one gradient of a quadratic f is spread
 _CONCAVITY_MARGIN = 4  # ρ over f's most negative curvature; the paper's two-block bound is 2
 _NEAR = 0.01  # the share of x by which it may leave its centre
-_SHARE, _DWARFS = 0.01, 1e3  # chosen on the random splits
+_SHARE = 0.01  # chosen on the random splits
 
 
-class Splitting(NamedTuple):
+class Splitting(NamedTuple, Generic[F]):
     point: Point
     s: Array
     scaling: Scaling
     penalty: Penalty
     rows: Array  # R; one number if the user's x step is taken
     base: Array | None  # s at the start of this stride
-    factor: Any
+    factor: F
     stale: Array  # it has still to be made
     anchor: Anchor | None  # kept only if f is quadratic
     anderson: Anderson | None
     outer: Outer | None
     centre: tuple[Array, Array] | None  # x, as a point that Newton steps hold fixed and the rest
+    confined: Array | None  # x must stay in the set of h; None if there is no need to ask
     spent: Array  # products with the x step's matrix, from the iteration `LEAST_ADMM` on
     age: Array  # iterations since the start
 
 
-class ADMM:
-    def __init__(self, x_step: XStep, takeover: int | None, fixed: bool, unrolled: bool) -> None:
+class ADMM(Generic[F]):
+    def __init__(self, x_step: XStep[F], takeover: int | None, fixed: bool, unrolled: bool) -> None:
         """Newton steps take over after `takeover` products with the x step's matrix, if ever.
 
         If the problem is not `fixed`, it may change between iterations.
         """
         self.problem, self.x_step, self.takeover = x_step.problem, x_step, takeover
-        self.fixed, self.unrolled = fixed, unrolled
+        self.fixed, self.unrolled, last = fixed, unrolled, self.problem.terms[-1]
+        self.h = last.g if last.is_h and self.problem.degree > 2 else None
         cheap = self.problem.convex and all(t.g.differentiable for t in self.problem.terms)
         self.stride = _STRIDE if cheap and x_step.is_light else 1
         finish = "" if takeover is None else " and a semismooth Newton finish"
         self.name = f"ADMM with an adaptive penalty{finish}"
 
-    def with_room(self, state: Splitting) -> Splitting:
+    def with_room(self, state: Splitting[F]) -> Splitting[F]:
         return state._replace(factor=self.x_step.init(state.point.x), stale=jnp.ones((), bool))
 
-    def outlook(self, state: Splitting) -> Outlook:
+    def outlook(self, state: Splitting[F]) -> Outlook:
         point, rho = state.point, jnp.exp(jnp.mean(jnp.log(state.penalty.rho)))
         growth = 1 if state.outer is None else state.outer.growth
         penalties = jnp.broadcast_to(state.rows * growth, point.z.shape)
         ray, never = state.rows * (point.image - point.z), jnp.zeros((), bool)
-        return Outlook(point, rho, penalties, ray, state.spent, self.is_newton(state), never)
+        rest = state.spent, self.is_newton(state), never, jnp.zeros_like(rho)
+        return Outlook(point, rho, penalties, ray, *rest)
 
-    def legacy(self, state: Splitting) -> tuple[Array, Array]:
+    def legacy(self, state: Splitting[F]) -> tuple[Array, Array]:
         return state.point.x, state.point.y
 
-    def start(self, x: Array, y: Array, scaling: Scaling) -> Splitting:
+    def start(self, x: Array, y: Array, scaling: Scaling) -> Splitting[F]:
         problem = self.problem
         rho, image = lax.stop_gradient(first_penalty(problem, scaling, x)), problem.image(x)
-        # A multiplier that dwarfs its rows, as one of another problem may, takes long to unlearn.
         lengths = norm(jnp.sqrt(scaling.weights) * (abs(image) + abs(problem.project(image))))
-        y = jnp.where(norm(y / jnp.sqrt(scaling.weights)) <= _DWARFS * rho * lengths, y, 0)
+        y = scaling.trusted(y, rho * lengths)
         penalty = Penalty.new(problem, rho, image, y)
         rows = penalty.of_rows(problem, scaling)
         value, gradient = jax.value_and_grad(problem.f)(x)
@@ -115,14 +119,15 @@ class ADMM:
             else None,
             outer=None if self.takeover is None else Outer.new(y),
             centre=None if self.takeover is None else (x, 0 * x),
+            confined=self.h and lax.stop_gradient(ends_at_boundary(problem, self.h, x)),
             spent=jnp.int32(0),
             age=jnp.int32(0),
         )
 
-    def is_newton(self, state: Splitting) -> Array:
+    def is_newton(self, state: Splitting[F]) -> Array:
         return jnp.zeros((), bool) if self.takeover is None else state.spent > self.takeover
 
-    def advance(self, state: Splitting) -> Splitting:
+    def advance(self, state: Splitting[F]) -> Splitting[F]:
         if self.takeover is None:
             state = self._admm_step(state)
         else:
@@ -131,11 +136,11 @@ class ADMM:
             state = when(late, self._newton_step, state, self.unrolled)
         return state._replace(age=state.age + 1)
 
-    def _admm_step(self, state: Splitting) -> Splitting:
+    def _admm_step(self, state: Splitting[F]) -> Splitting[F]:
         s, rows, last = state.s, jnp.broadcast_to(state.rows, state.s.shape), state.point
         z = self.problem.prox(s, 1 / rows)
         anchor = self._anchor(state)
-        x, image, products = self.x_step.solve(state.factor, anchor, 2 * z - s, rows)
+        x, image, products = self._x_step(state, anchor, 2 * z - s, rows)
         point = last._replace(x=x, image=image, z=z, y=rows * (s - z))
         state = state._replace(
             point=point,
@@ -148,10 +153,20 @@ class ADMM:
             return self._accelerated(state)
         return when((state.age + 1) % self.stride == 0, self._accelerated, state, self.unrolled)
 
-    def _anchor(self, state: Splitting) -> Anchor:
+    def _x_step(self, state: Splitting[F], anchor: Anchor, v: Array, rows: Array) -> Stepped:
+        def usual(_: Stepped | None) -> Stepped:
+            return self.x_step.solve(state.factor, anchor, v, rows)
+
+        if (h := self.h) is None or state.confined is None:
+            return usual(None)
+        found = when(~state.confined, usual, Stepped(*anchor[:2], jnp.int32(0)), self.unrolled)
+        given = self.problem, h, anchor.x, v, rows, self.unrolled
+        return when(state.confined, lambda _: confined_step(*given), found, self.unrolled)
+
+    def _anchor(self, state: Splitting[F]) -> Anchor:
         x, image = state.point.x, state.point.image
 
-        def here(_: Any) -> Anchor:
+        def here(_: Anchor | None) -> Anchor:
             return Anchor(x, image, jax.grad(self.problem.f)(x))
 
         if state.anchor is None or not self.fixed:
@@ -163,7 +178,7 @@ class ADMM:
             state.anchor,
         )
 
-    def _accelerated(self, state: Splitting) -> Splitting:
+    def _accelerated(self, state: Splitting[F]) -> Splitting[F]:
         """At the end of a stride: measure the residuals, and extrapolate s."""
         (x, image, z, y, *_), root = state.point, jnp.sqrt(state.rows)
         residual = root * (image - z)
@@ -176,7 +191,7 @@ class ADMM:
         anderson, s = state.anderson.next(state.s, move)
         return state._replace(s=s, anderson=anderson, base=None if state.base is None else s)
 
-    def _newton_step(self, state: Splitting) -> Splitting:
+    def _newton_step(self, state: Splitting[F]) -> Splitting[F]:
         assert state.outer is not None and state.centre is not None
         problem, x, units, (centre, rest) = (
             self.problem,
@@ -184,7 +199,7 @@ class ADMM:
             state.scaling.units,
             state.centre,
         )
-        known = getattr(state.factor, "hessian", None) if self.fixed else None
+        known = self.x_step.hessian(state.factor) if self.fixed else None
         given = state.outer, state.rows, known, self.unrolled
         offsets = problem.lowest(state.point.image)
         if problem.degree > 2:
@@ -200,11 +215,11 @@ class ADMM:
         rows = reweighted(problem, point.x, step, state.rows, first)
         return state._replace(point=point, outer=step.outer, rows=rows, centre=(centre, rest))
 
-    def needs_review(self, state: Splitting) -> Array:
+    def needs_review(self, state: Splitting[F]) -> Array:
         due = (state.age >= state.penalty.due) & (state.age % self.stride == 0)
         return (due | state.stale) & ~self.is_newton(state)
 
-    def reviewed(self, state: Splitting) -> Splitting:
+    def reviewed(self, state: Splitting[F]) -> Splitting[F]:
         """Set the penalty. On a change z and y are kept, and s is made from them."""
         problem, point, penalty = self.problem, lax.stop_gradient(state.point), state.penalty
         units = state.scaling.units
@@ -226,7 +241,7 @@ class ADMM:
         rows = penalty.of_rows(problem, state.scaling)
         z, y = jnp.where(state.age > 0, state.point.z, state.point.image), state.point.y
 
-        def factorise(old: Any) -> Any:
+        def factorise(old: F) -> F:
             given = (
                 old,
                 point.x,

@@ -64,7 +64,7 @@ class Iterate(NamedTuple):
         return {"multiplier": self.y, "rho": self.rho, "y": self.y}
 
 
-class TwoBlockAlgorithm(Algorithm):
+class TwoBlockAlgorithm(Algorithm[Iterate]):
     keeps_best = True
 
     def __init__(self, form: CompositeForm | ConstrainedForm, metric: str, partial: bool) -> None:
@@ -238,7 +238,7 @@ class TwoBlockAlgorithm(Algorithm):
         excess = jnp.where(
             now.is_newton, jnp.minimum(iterate.excess, _FIRST_EXCESS), iterate.excess
         )
-        hopeful = ((error * excess <= target.tol) | resting) & rested
+        hopeful = ((error * excess <= target.tol) | resting) & rested & (now.doubt <= target.tol)
         due = hopeful | (age >= jnp.maximum(2 * last, _FIRST_CHECK))
         return (due & (target.tol > 0)) | ~all_finite(error)
 
@@ -260,7 +260,7 @@ class TwoBlockAlgorithm(Algorithm):
             x=iterate.x,
             multiplier=iterate.y,
             step=1 / jnp.max(now.penalties),
-            settled=jnp.ones((), bool),
+            settled=now.doubt <= target.tol,
             size=iterate.early_size,
             failure=first_of((~all_finite(point.error), Status.NON_FINITE)),
             residual=point.error * iterate.excess,

@@ -29,6 +29,7 @@ class Outlook(NamedTuple):
     products: Array  # with K, so far
     is_newton: Array
     is_spent: Array  # it can do no more
+    doubt: Array  # an error that the verdict may not see, and that must be within tol too
 
 
 class Method(Protocol[M]):

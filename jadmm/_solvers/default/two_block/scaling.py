@@ -24,6 +24,7 @@ from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio
 from jadmm._problems.two_block import Term, TwoBlock
 
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value; OSQP's, section 5.2
+_DWARFS = 1e3  # beyond this it takes longer to unlearn than to find; chosen on the random splits
 
 
 class Scaling(NamedTuple):
@@ -35,6 +36,10 @@ class Scaling(NamedTuple):
     def plain(self) -> Array:
         """The weights, with none extra for an equation."""
         return jnp.where(self.free, self.weights, self.weights / _EQUALITY)
+
+    def trusted(self, y: Array, expected: Array) -> Array:
+        """A multiplier that dwarfs the norm expected, as another problem's may, is dropped."""
+        return jnp.where(norm(y / jnp.sqrt(self.weights)) <= _DWARFS * expected, y, 0)
 
 
 def scaling_of(problem: TwoBlock, x: Array) -> Scaling:

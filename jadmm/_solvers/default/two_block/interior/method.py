@@ -40,6 +40,7 @@ _ROOM = 10  # of the first slacks and duals over typical ones; too little costs 
 _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y beside their first sizes
 _MARGINS = 1e-4, 1e-2  # the least and the most that a step leaves of a slack or a dual
 _PATIENCE = 15  # steps
+_BLOATED = 10  # times the forces of f and g, past which y's terms excuse no dual residual
 _NEAR = 1e-3  # an error from which another method does better to go on than to start over
 
 
@@ -61,6 +62,8 @@ class Barrier(NamedTuple, Generic[F]):
     stagnation: Stagnation
     spent: Array
     best: Best  # the start, until a point is near
+    origin: Best
+    most: tuple[Array, Array]  # the norms past which the rows or y have run off
 
     @property
     def rows(self) -> Array:
@@ -80,13 +83,15 @@ class Interior(Generic[F]):
         value, gradient = jax.value_and_grad(problem.f)(x)
         root, units = jnp.sqrt(scaling.plain), scaling.units
         length, force, usual = lax.stop_gradient(_sizes(problem, kinks, scaling, x))
+        y = scaling.trusted(y, force * problem.rows**0.5)
         # A multiplier that nearly fits needs little room.
         steps = length / (force * root**2)
         misfit = jnp.abs(root * (image - problem.prox(image + steps * y, steps))).max() / length
         misfit += jnp.abs((gradient + problem.adjoint(y)) / units).max() / force
         room = _ROOM * lax.stop_gradient(jnp.where(y.any(), jnp.clip(misfit, _SMALLEST, 1), 1))
         error = jnp.where(all_finite(image, value, gradient), jnp.ones_like(room), jnp.nan)
-        least = _SMALLEST * problem.rows**0.5
+        least, most = (share * problem.rows**0.5 for share in (_SMALLEST, epsilon(x) ** -0.5))
+        origin = Best(x, y, jnp.full_like(room, _NEAR))
         return Barrier(
             point=Point(x, image, problem.project(image), y, error, norm(x * units)),
             path=Path.near(problem, kinks, x, y, room * length / root, room * force * root),
@@ -99,7 +104,9 @@ class Interior(Generic[F]):
             stagnation=Stagnation.new(x.dtype),
             # Newton's method is drawn to a saddle point as much as to a minimum.
             spent=concavity(problem, x, units) > 0,
-            best=Best(x, y, jnp.full_like(room, _NEAR)),
+            best=origin,
+            origin=origin,
+            most=(most * length + norm(root * image), most * force),
         )
 
     def with_room(self, state: Barrier[F]) -> Barrier[F]:
@@ -112,7 +119,8 @@ class Interior(Generic[F]):
         return state
 
     def outlook(self, state: Barrier[F]) -> Outlook:
-        rest = state.ray, jnp.int32(0), jnp.ones((), bool), state.spent
+        doubt = jnp.where(state.stagnation.seen > 0, state.point.error, 0)
+        rest = state.ray, jnp.int32(0), jnp.ones((), bool), state.spent, doubt
         return Outlook(state.point, state.rho, state.rows, *rest)
 
     def legacy(self, state: Barrier[F]) -> tuple[Array, Array]:
@@ -148,7 +156,7 @@ class Interior(Generic[F]):
         path = self._searched(old, path) if problem.degree > 2 else path
         # What the predictor would more than halve is on its way to zero.
         vanishing = jax.tree.map(lambda v, both: jnp.sign(v) * (v / 2 + both[0]) < 0, old, moves)
-        point, rho = self._found(state, kinks, path, vanishing)
+        point, best, rho = self._found(state, kinks, path, vanishing)
         # The residuals and μ each reach their rounding, and then only the other shows progress.
         level, residual = jnp.log(jnp.maximum(mu, least)), equations.residual / jnp.sqrt(state.rho)
         stagnation = state.stagnation.observe(level, jnp.ones_like(level), residual)
@@ -163,12 +171,15 @@ class Interior(Generic[F]):
             ray=(path.y - old.y).sum(axis=0),
             stagnation=stagnation,
             spent=spent,
-            best=choose(
-                point.error < state.best.error, Best(point.x, point.y, point.error), state.best
-            ),
+            best=choose(best.error < state.best.error, best, state.best),
         )
-        broken = state.spent | ~jnp.isfinite(point.error)
-        return choose(broken, state._replace(spent=broken), new)
+        # Without an answer the path runs off, to where rounding hides what is wrong with it.
+        root = jnp.sqrt(state.scaling.plain)
+        gone = (norm(root * point.image) > state.most[0]) | (norm(point.y / root) > state.most[1])
+        broken = state.spent | gone | ~jnp.isfinite(point.error)
+        return choose(
+            broken, state._replace(spent=broken, best=choose(gone, state.origin, state.best)), new
+        )
 
     def _searched(self, old: Path, new: Path) -> Path:
         """Where f itself, with the model of all the rest, is least on the way."""
@@ -184,8 +195,8 @@ class Interior(Generic[F]):
 
     def _found(
         self, state: Barrier[F], kinks: Kinks, path: Path, vanishing: Path
-    ) -> tuple[Point, Array]:
-        """The answer that the path points to, and the next ρ."""
+    ) -> tuple[Point, Best, Array]:
+        """The answer that the path points to, its legacy, and the next ρ."""
         problem, x, units = self.problem, path.x, state.scaling.units
         image, gradient, root = (
             problem.image(x),
@@ -197,10 +208,16 @@ class Interior(Generic[F]):
         force = norm(jnp.where(problem.is_identity, 0, y) / root) + state.least[1]
         lost = jnp.abs(path.y) < epsilon(x) * force * root
         z, y = path.settled(kinks, problem.project(image), vanishing._replace(y=vanishing.y | lost))
+        if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
+            slopes = jax.grad(problem.f)(z[-x.size :])
+            z = z.at[-x.size :].set(jnp.where(jnp.isfinite(slopes), z[-x.size :], x))
         primal, dual = norm(root * (image - z)), norm((gradient + problem.adjoint(y)) / units)
-        error = jnp.maximum(primal / length, dual / (force + norm(gradient / units)))
+        # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
+        own = norm(gradient / units) + norm(kinks.slopes / root) + state.least[1]
+        error = jnp.maximum(primal / length, dual / (own + jnp.minimum(force, _BLOATED * own)))
         point = Point(x, image, z, y, error, norm(x * units))
-        return point, lax.stop_gradient(jnp.sqrt(state.rho * force / length))
+        best = Best(x, jnp.where(force < _BLOATED * own, y, 0), error)
+        return point, best, lax.stop_gradient(jnp.sqrt(state.rho * force / length))
 
 
 def _sizes(problem: TwoBlock, kinks: Kinks, scaling: Scaling, x: Array) -> tuple[Array, ...]:
