@@ -119,7 +119,7 @@ class ADMM(Generic[F]):
             else None,
             outer=None if self.takeover is None else Outer.new(y),
             centre=None if self.takeover is None else (x, 0 * x),
-            confined=self.h and lax.stop_gradient(ends_at_boundary(problem, self.h, x)),
+            confined=None if self.h is None else ends_at_boundary(problem, self.h, x),
             spent=jnp.int32(0),
             age=jnp.int32(0),
         )
