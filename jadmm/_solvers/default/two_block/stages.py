@@ -78,9 +78,9 @@ def stages(problem: TwoBlock, metric: str, execution: Execution) -> list[Stage]:
         finish = finish if finish is not None and finish < _PRODUCTS * _LONGEST_RUN else None
         later = [Stage(ADMM(Newton(problem, system, unrolled), finish, fixed, unrolled))]
         price = _ADMM_FACTORS * system.cost
-    quadratic = all(term.g.polyhedral for term in problem.terms)
+    polyhedral = all(term.g.polyhedral for term in problem.terms)
     free = ADMM(Newton(problem, Iterative(problem, unrolled), unrolled), None, fixed, unrolled)
-    if quadratic and (system := cheapest(False, _INTERIOR_FACTORS)) is not None:
+    if polyhedral and (system := cheapest(False, _INTERIOR_FACTORS)) is not None:
         later = [Stage(Interior(problem, system, fixed, unrolled)), *(later or [Stage(free)])]
         price = _INTERIOR_FACTORS * system.cost
     if later and (metric == "dense" or price < _SHORT_RUN * iteration):
