@@ -35,6 +35,11 @@ class Execution:
     room: int = 0  # the order of the largest dense matrix that may be formed unasked
     stage: int = 0  # of an iteration that has several, each dearer than the one before
 
+    @property
+    def sharding(self) -> NamedSharding | None:
+        """That of an axis of blocks."""
+        return None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec(AXIS))
+
 
 class Stack(Node):
     """The data of `count` blocks of one shape. Rows past `count` only fill up a mesh."""

@@ -103,17 +103,18 @@ def _pieces(length: int, rows: PyTree) -> int:
     return 1 << int(min(length // 2, (length * width - 1) // _CACHED_PIECE)).bit_length()
 
 
-def summed_over(block: Rows, row_loss: Callable[[Array, PyTree], Array], x: Array) -> Array:
+def summed_over(block: Rows, row_loss: Callable[[PyTree, PyTree], Array], x: PyTree) -> Array:
     """The sum of the losses of a block's real rows."""
     length = block.length
     count = math.gcd(length, _pieces(length, block.rows))
     every_row = jax.vmap(row_loss, (None, 0))
-    if count == 1 or x.size > length // count:  # each piece has a gradient of its own
+    size = sum(part.size for part in jax.tree.leaves(x))
+    if count == 1 or size > length // count:  # each piece has a gradient of its own
         values = every_row(x, block.rows)
     else:
         pieces = jax.tree.map(lambda a: a.reshape(count, length // count, *a.shape[1:]), block.rows)
         # With an x of its own in every piece of every block, XLA need not transpose the data.
-        copies = jnp.where(jnp.full((count, 1), block.used >= 0), x, 0)
+        copies = jax.tree.map(lambda v: jnp.where(jnp.full((count, 1), block.used >= 0), v, 0), x)
         values = jax.vmap(every_row)(copies, pieces).ravel()
     return jnp.sum(jnp.where(block.real, values, 0))
 

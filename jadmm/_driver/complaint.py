@@ -8,6 +8,7 @@ from jadmm._driver.job import Job
 from jadmm._driver.loop import Run
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._problems.problem import Problem
+from jadmm._problems.residual import Target
 from jadmm._results.solution import Solution
 from jadmm._results.state import State
 from jadmm._results.status import Status, explanation
@@ -16,9 +17,16 @@ _MOST_NAMED = 5  # blocks, which fit on a line
 
 
 @compiled
-def _faults(job: Job, state: State) -> Array:
+def _faults(job: Job, state: State) -> tuple[Array, int]:
     with job.opened(state._space) as engine:
-        return engine.form.faults(engine.form.admit(state._x))
+        return engine.form.faults(engine.form.admit(state._x)), engine.form.count
+
+
+@compiled
+def _conflicts(job: Job, state: State, target: Target) -> tuple[Array | None, int]:
+    with job.opened(state._space) as engine:
+        report = engine.iteration.report(state._iterate, target)
+        return engine.form.conflicts(report), engine.form.count
 
 
 def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str:
@@ -28,11 +36,19 @@ def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str
         f"at a residual of {float(solution.residual):.2e}. "
         f"{explanation(status, solution.objective.dtype)} {job.solver._remedy(status)}"
     ).rstrip()
-    if status == Status.NON_FINITE and jax.process_count() == 1:
-        faulty = np.flatnonzero(_faults(job, begun.state))
-        if faulty.size:
-            names = ", ".join(problem._block_name(int(index)) for index in faulty[:_MOST_NAMED])
-            unnamed = faulty.size - _MOST_NAMED
-            more = f" and {unnamed} more" if unnamed > 0 else ""
-            text += f" Not finite at the start: {names}{more}."
+    if jax.process_count() > 1:
+        return text
+    if status == Status.NON_FINITE:
+        return text + _named(problem, "Not finite at the start", _faults(job, begun.state))
+    if status == Status.INFEASIBLE:
+        return text + _named(
+            problem, "The conflict is in", _conflicts(job, solution.state, begun.target)
+        )
     return text
+
+
+def _named(problem: Problem, lead: str, found: tuple[Array | None, Array]) -> str:
+    marked = np.flatnonzero(found[0])
+    names = ", ".join(problem._block_name(int(k), int(found[1])) for k in marked[:_MOST_NAMED])
+    more = f" and {marked.size - _MOST_NAMED} more" if marked.size > _MOST_NAMED else ""
+    return f" {lead}: {names}{more}." if marked.size else ""

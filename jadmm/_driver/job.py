@@ -117,15 +117,15 @@ def prepare(
     key, mesh = _as_key(key, solver, start), _block_mesh(problem, mesh)
     with modes.precision(precision):
         space: Any = start._space if isinstance(start, State) else problem._space(start)
-        require_room_for_metric(getattr(solver, "metric", None), space.size, space.dtype)
+        require_room_for_metric(getattr(solver, "metric", None), problem._order(space), space.dtype)
         read = Reader(space.dtype, promotion)
         drawn = _carried_key(start) if key is None else key
         schedule = read_schedule(solver.schedule, read, problem._count(space), drawn)
         solver = solver._read(read, problem, space)._replace(schedule=schedule)
-        problem = problem._read(read, space)
-        if isinstance(solver, Accelerated):
-            problem = problem._with_like_blocks_stacked(space)
-    execution = Execution(mesh, precision, room=room_for_matrices(space.size, space.dtype))
+        problem = solver._stacked(problem._read(read, space), space)
+    execution = Execution(
+        mesh, precision, room=room_for_matrices(max(space.size, problem._order(space)), space.dtype)
+    )
     job = Job(problem if mesh is None else problem._placed(mesh), solver, execution)
     # As a list, since each pass over the job's own tree takes a twentieth of a small solve.
     leaves, tree = jax.tree.flatten(job)

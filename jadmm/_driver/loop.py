@@ -135,7 +135,7 @@ def conclude(engine: Engine, run: Run) -> tuple[Solution, Report]:
         rows = lax.iota(jnp.int32, len(run.records.objective))
         history = History(run.records, run.first + (rows + 1) * run.every)
     return Solution(
-        _x=state._space.frozen(report.x),
+        _x=engine.form.answer(report.x),
         _status=run.verdict.status,
         objective=objective,
         residual=residual,

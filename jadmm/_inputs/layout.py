@@ -12,7 +12,7 @@ from jadmm._inputs.arguments import as_arrays
 from jadmm._inputs.node import Node, PyTree, Static, is_array, thaw
 
 
-def _is_inexact(leaf: Any) -> bool:
+def is_inexact(leaf: Any) -> bool:
     if is_array(leaf):
         return jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
@@ -21,18 +21,18 @@ def _is_inexact(leaf: Any) -> bool:
 def as_point(start: PyTree, name: str = "start") -> PyTree:
     """A start that can cross `jax.jit`: variables are inexact arrays, the rest pass through."""
     leaves, treedef = jax.tree.flatten(as_arrays(start, name))
-    if not any(map(_is_inexact, leaves)):
+    if not any(map(is_inexact, leaves)):
         # With nothing else to solve for, integers were meant as the variables.
         leaves = [jnp.asarray(v, float) if is_array(v) or isinstance(v, int) else v for v in leaves]
-    if not any(_is_inexact(leaf) and np.size(leaf) for leaf in leaves):
+    if not any(is_inexact(leaf) and np.size(leaf) for leaf in leaves):
         raise TypeError(f"{name} holds no numbers to solve for, got {start!r}")
-    kept = (v if is_array(v) or _is_inexact(v) else Static(v) for v in leaves)
+    kept = (v if is_array(v) or is_inexact(v) else Static(v) for v in leaves)
     return jax.tree.unflatten(treedef, kept)
 
 
 def working_dtype(point: PyTree) -> np.dtype:
     """The real dtype of the iterations: that of the widest variable, and at least float32."""
-    variables = [leaf for leaf in jax.tree.leaves(point) if _is_inexact(leaf)]
+    variables = [leaf for leaf in jax.tree.leaves(point) if is_inexact(leaf)]
     widest = jnp.result_type(*variables)
     return np.dtype(np.float64 if jnp.finfo(widest).bits > 32 else np.float32)
 
@@ -45,8 +45,8 @@ class Layout(Node):
     def __init__(self, point: PyTree, dtype: np.dtype | None = None) -> None:
         leaves, self.treedef = jax.tree.flatten(point)
         self.dtype = dtype or working_dtype(point)
-        self.slots = tuple(self._slot(leaf) if _is_inexact(leaf) else None for leaf in leaves)
-        self.passengers = [None if _is_inexact(leaf) else leaf for leaf in leaves]
+        self.slots = tuple(self._slot(leaf) if is_inexact(leaf) else None for leaf in leaves)
+        self.passengers = [None if is_inexact(leaf) else leaf for leaf in leaves]
 
     def _slot(self, leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
         dtype = jnp.result_type(leaf)
@@ -71,7 +71,7 @@ class Layout(Node):
 
     def pack(self, tree: PyTree) -> Array:
         """The inverse of `unpack` and of `variables`."""
-        leaves = filter(_is_inexact, jax.tree.leaves(tree))
+        leaves = filter(is_inexact, jax.tree.leaves(tree))
         pieces = []
         for leaf, (shape, dtype) in zip(leaves, filter(None, self.slots), strict=True):
             if jnp.shape(leaf) != shape:
@@ -134,6 +134,11 @@ def stand_in(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.broadcast_to(np.zeros((), dtype), shape)
 
 
+def layout_of(shapes: PyTree, dtype: np.dtype) -> Layout:
+    """From anything that has the shapes and dtypes of the variables."""
+    return Layout(jax.tree.map(lambda a: stand_in(a.shape, a.dtype), shapes), dtype)
+
+
 def first_row(point: PyTree) -> PyTree:
     """Stand-ins for the variables of the first of some stacked blocks, and its other leaves."""
-    return jax.tree.map(lambda a: stand_in(a.shape[1:], a.dtype) if _is_inexact(a) else a[0], point)
+    return jax.tree.map(lambda a: stand_in(a.shape[1:], a.dtype) if is_inexact(a) else a[0], point)

@@ -1,7 +1,7 @@
 """A regulariser seen as a function of one real vector."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,18 +29,38 @@ class Regularizer:
     congruent: int = 0
     polyhedral: bool = False  # in each entry it is linear, but for bounds and at most one kink
     indicator: bool = False  # of a set
+    # If it couples only the entries of each block: the mean over an entry's block, for each entry.
+    # `prox` then takes a step for each entry, so long as those of a block are equal.
+    mean: Callable[[Array], Array] | None = None
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether `prox` takes any array of steps that has been `evened`."""
+        return self.entry_steps or self.mean is not None
+
+    def evened(self, scales: Array) -> Array:
+        """With their geometric mean for entries that must share a step."""
+        return scales if self.entry_steps else jnp.exp(self.averaged(jnp.log(scales)))
+
+    def averaged(self, v: Array) -> Array:
+        """Each entry's mean over those with which it is coupled."""
+        if self.mean is not None:
+            return self.mean(v)
+        return v if self.separable else jnp.full_like(v, v.mean())
 
     def pooled(self, sizes: Array) -> Array:
         """As far as the prox can tell the entries apart; their root mean square, if not at all."""
         if self.separable:
             return sizes
+        if self.mean is not None:
+            return jnp.sqrt(self.mean(sizes**2))
         if not self.congruent:
             return jnp.full_like(sizes, norm(sizes) / sizes.size**0.5)
         return outer(jnp.sqrt(sizes[:: self.congruent + 1])).ravel()
 
     def taken(self, steps: Array) -> Array:
         """What `prox` takes of a step for each entry, which must be as it allows."""
-        return steps if self.entry_steps or self.congruent else steps[0]
+        return steps if self.has_steps or self.congruent else steps[0]
 
     @property
     def closed_form(self) -> bool:
@@ -72,17 +92,26 @@ NO_REGULARIZER = Regularizer(
 )
 
 
-def joined(parts: Sequence[Regularizer], value: Callable, prox: Callable) -> Regularizer:
+def joined(
+    parts: Sequence[Regularizer], value: Callable, prox: Callable, mean: Callable | None = None
+) -> Regularizer:
     """The sum of regularisers of separate variables, which has the properties that all have."""
     if all(part.absent for part in parts):
         return NO_REGULARIZER
     names = ("convex", "separable", "differentiable", "entry_steps", "polyhedral", "indicator")
-    return Regularizer(value, prox, **{n: all(getattr(part, n) for part in parts) for n in names})
+    flags = {name: all(vars(part)[name] for part in parts) for name in names}
+    whole = Regularizer(value, prox, **flags)
+    return whole if whole.separable else replace(whole, mean=mean)
 
 
 def is_operator(candidate: Any) -> bool:
     methods = (getattr(candidate, name, None) for name in ("value", "prox"))
     return all(map(callable, methods)) and not isinstance(candidate, type)
+
+
+def is_rule(candidate: object) -> bool:
+    """Whether it is a function that gives a block's operator."""
+    return callable(candidate) and not (is_operator(candidate) or isinstance(candidate, type))
 
 
 def operator_or_none(candidate: Any, name: str = "regularizer") -> Any:

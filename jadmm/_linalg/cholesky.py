@@ -17,9 +17,9 @@ from jax.scipy.linalg import cho_solve
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import epsilon
 
-_LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor of a unit diagonal
-_GROWTH = 10
-_MOST_TRIES = 24  # from the least shift in float64 to 1e8
+LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor of a unit diagonal
+GROWTH = 10
+MOST_TRIES = 24  # from the least shift in float64 to 1e8
 
 
 class Cholesky(NamedTuple):
@@ -36,11 +36,11 @@ class Cholesky(NamedTuple):
         scaled = matrix * scale * scale[:, None]
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = _GROWTH * carry[0]
+            shift = GROWTH * carry[0]
             return shift, lax.linalg.cholesky(scaled + shift * eye, symmetrize_input=False)
 
-        begin = jnp.asarray(_LEAST_SHIFT * epsilon(matrix) / _GROWTH, matrix.dtype), eye * jnp.nan
-        end = repeat(lambda carry: ~jnp.isfinite(carry[1][-1, -1]), attempt, begin, _MOST_TRIES)
+        begin = jnp.asarray(LEAST_SHIFT * epsilon(matrix) / GROWTH, matrix.dtype), eye * jnp.nan
+        end = repeat(lambda carry: ~jnp.isfinite(carry[1][-1, -1]), attempt, begin, MOST_TRIES)
         return Cholesky(scale, end[1])
 
     def solve(self, target: Array) -> Array:
@@ -62,5 +62,8 @@ class Inverse(NamedTuple):
         return self.matrix @ target
 
 
-def shifted_solver(matrix: Array) -> Callable[[Array], Array]:
-    return Cholesky.of(matrix).solve
+class Factored(NamedTuple):
+    """A matrix that serves one step."""
+
+    solve: Callable[[Array], Array]
+    diagonal: Array

@@ -12,6 +12,12 @@ _CACHE_SPEEDUP = 4  # of a matrix that is read again and again
 _INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
 _CHOLESKY_SPEEDUP, _EIGENVALUE_SPEEDUP = 70, 4
 _SCATTER, _LONGEST_ROW = 4, 4  # of one entry; and a guess, beside the mean row
+_SMALL_CALL, _BLOCK_SPEEDUP = 50, 2  # for each row of a small factorisation; and n³ over the rest
+# These were chosen on the splits benchmark and the random splits.
+_SEMISMOOTH_STEPS, _VARIABLES_PER_STEP = 5, 20
+_SEMISMOOTH_SPEEDUP, _LIGHT_OVERHEAD = 10, 30_000
+
+LONGEST_RUN = 10_000  # the default limit, within which a dearer iteration would never be reached
 
 
 def product(rows: int, inner: int, columns: int) -> int:
@@ -28,6 +34,27 @@ def cholesky(size: int) -> int:
 
 def inverse(size: int) -> int:
     return size**3 // _INVERSE_SPEEDUP
+
+
+def blocks(count: int, size: int, border: int) -> int:
+    """Of eliminating them from an arrow."""
+    own = _SMALL_CALL * size + min(size**3 // _BLOCK_SPEEDUP, _SMALL_CALL * size**2 + inverse(size))
+    return count * own + product(count * size, size + border, border)
+
+
+def semismooth_steps(size: int) -> int:
+    """How many are to be expected, for so many variables that act on each other."""
+    return _SEMISMOOTH_STEPS + size // _VARIABLES_PER_STEP
+
+
+def semismooth(size: int, product: int) -> int:
+    """Of those steps with a dense matrix, which is formed from products of that cost."""
+    return semismooth_steps(size) * (size * (product + size**2 // 3) // _SEMISMOOTH_SPEEDUP)
+
+
+def products(dear: int, product: int) -> int:
+    """How many products of ADMM's x step spend that."""
+    return dear // (product + _LIGHT_OVERHEAD)
 
 
 def eigenvalues(size: int) -> int:

@@ -58,10 +58,15 @@ def units_of(hessian: Array, least: Array) -> Array:
     # For a convex function this is the diagonal; it also covers a zero beside a large entry.
     wider = jnp.maximum(jnp.maximum(own, own[:, None]), size)
     diagonal = jnp.max(size * ratio(size, wider), axis=0)
+    return jnp.sqrt(or_typical(diagonal, least))
+
+
+def or_typical(diagonal: Array, least: Array) -> Array:
+    """With the geometric mean of the others for each zero, or with `least` if all are zero."""
     curved = diagonal > 0
     logs = jnp.sum(jnp.log(jnp.where(curved, diagonal, 1)))
     typical = jnp.exp(ratio(logs, jnp.sum(curved, dtype=logs.dtype)))
-    return jnp.sqrt(jnp.where(curved, diagonal, jnp.where(curved.any(), typical, least)))
+    return jnp.where(curved, diagonal, jnp.where(curved.any(), typical, least))
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], like: Array, steps: int) -> Array:

@@ -1,6 +1,7 @@
 """Curvature by autodiff: Hessian-vector products, and dense matrices from products."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jadmm._linalg.vectors import WORKSPACE
 
 Map = Callable[[Array], Array]
+T = TypeVar("T")
 
 
 def hessian_times(fn: Map, x: Array) -> Map:
@@ -23,11 +25,17 @@ def hessian_times(fn: Map, x: Array) -> Map:
 
 def dense(product: Map, like: Array, written: int) -> Array:
     """The matrix of a symmetric map, one use of which writes `written` entries."""
-    size = like.size
-    batches = -(-size // max(1, WORKSPACE // max(1, written)))
-    width = -(-size // batches)
-    columns = jax.vmap(lambda v: product(v.reshape(like.shape)).ravel())
-    basis = jnp.eye(batches * width, size, dtype=like.dtype)
+    places = lax.iota(jnp.int32, like.size).reshape(like.shape)
+    return by_columns(
+        lambda j: product((places == j).astype(like.dtype)).ravel(), like.size, written
+    )
+
+
+def by_columns(column: Callable[[Array], T], count: int, written: int) -> T:
+    """`column(j)` for each j below `count`, stacked; in as few batches as the workspace allows."""
+    batches = -(-count // max(1, WORKSPACE // max(1, written)))
+    numbers = lax.iota(jnp.int32, batches * -(-count // batches))
     if batches == 1:
-        return columns(basis)
-    return lax.map(columns, basis.reshape(batches, width, size)).reshape(-1, size)[:size]
+        return jax.vmap(column)(numbers)
+    found = lax.map(jax.vmap(column), numbers.reshape(batches, -1))
+    return jax.tree.map(lambda a: a.reshape(len(numbers), *a.shape[2:])[:count], found)

@@ -1,6 +1,5 @@
 """The composite problem, as users state it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,27 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from jadmm._blocks.mapper import AXIS, Execution, Stack
+from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
-from jadmm._inputs.layout import Layout, as_point, stand_in
-from jadmm._inputs.node import Function, Node, PyTree, describe
-from jadmm._inputs.regularizer import on_vector, operator_or_none, require_operator
-from jadmm._inputs.tracing.inspection import require_linear
-from jadmm._inputs.tracing.program import trace
+from jadmm._inputs.layout import Layout, as_point
+from jadmm._inputs.node import Function, PyTree, describe
+from jadmm._inputs.regularizer import on_vector, operator_or_none
 from jadmm._inputs.tracing.reader import Reader
-from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.composite_form import CompositeForm, CompositeSpace
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
-from jadmm._problems.piece import product
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
-from jadmm._problems.two_block import Term, TwoBlock
-
-# A sparse product costs about this many dense multiply-adds per entry, and at least the second.
-_SPARSE, _TINY = 8, 2**14
+from jadmm._problems.stated_term import stated
+from jadmm._problems.two_block import TwoBlock
 
 
 class Composite(Problem):
@@ -70,13 +63,11 @@ class Composite(Problem):
         args: tuple = (),
         x_step: Function | None = None,
     ) -> None:
-        if not isinstance(terms, list | tuple):
-            raise TypeError(f"terms must be a list of pairs (C, g), got {describe(terms)}")
+        self._terms = stated(terms)
         if x_step is not None and not terms:
             raise ValueError("x_step is for splitting terms, but terms is empty")
         self.loss = None if loss is None else arguments.function(loss, "loss")
         self.x_step = None if x_step is None else arguments.function(x_step, "x_step")
-        self._terms = tuple(_Term(pair, f"terms[{j}]") for j, pair in enumerate(terms))
         self.regularizer, self.args = operator_or_none(regularizer), arguments.as_args(args)
 
     def __repr__(self) -> str:
@@ -143,99 +134,5 @@ class Composite(Problem):
     def _placed(self, mesh: Mesh) -> "Composite":
         return self._replace(_terms=tuple(term.placed(mesh) for term in self._terms))
 
-    def _block_name(self, index: int) -> str:
+    def _block_name(self, index: int, count: int) -> str:
         return f"terms[{index - 1}]" if index else "the loss or the regularizer"
-
-
-class _Term(Node):
-    _static = ("name", "function", "rows")
-    function: Any
-    matrix: Any
-
-    def __init__(self, pair: Any, name: str) -> None:
-        if not (isinstance(pair, list | tuple) and len(pair) == 2):
-            raise TypeError(f"{name} must be a pair (C, g), got {describe(pair)}")
-        C, self.name = pair[0], name
-        self.g = require_operator(pair[1], f"g of {name}")
-        self.function = C if callable(C) else None
-        matrix = (
-            None if callable(C) else arguments.on_device(arguments.as_arrays(C, f"C of {name}"))
-        )
-        if matrix is not None and len(getattr(matrix, "shape", ())) != 2:
-            raise ValueError(
-                f"C of {name} must be a matrix, a function or None; got {describe(matrix)}"
-            )
-        self.matrix, self.rows = matrix, None if matrix is None else matrix.shape[0]
-
-    def _image(self, x: PyTree) -> PyTree:
-        if self.matrix is None:
-            return x if self.function is None else self.function(x)
-        return product(self.matrix, x)[: self.rows]
-
-    def layout(self, of_x: Layout) -> Layout:
-        """That of Cx."""
-        x = of_x.example()
-        if self.function is not None:
-            traced = arguments.named(self.name, trace)(lambda _, x: self.function(x), x)
-            image = traced.example_result()
-        elif self.matrix is None:
-            image = of_x.example_variables()
-        elif len(getattr(x, "shape", ())) in (1, 2) and x.shape[0] == self.matrix.shape[1]:
-            dtype = "complex64" if "c" in (self.matrix.dtype.kind, x.dtype.kind) else x.dtype
-            image = jax.ShapeDtypeStruct((self.rows, *x.shape[1:]), dtype)
-        else:
-            shapes = jax.tree.map(np.shape, of_x.example_variables())
-            raise ValueError(
-                f"C of {self.name} has shape {(self.rows, self.matrix.shape[1])}, "
-                f"but start has shape {shapes}"
-            )
-        return Layout(jax.tree.map(lambda a: stand_in(a.shape, a.dtype), image), of_x.dtype)
-
-    def read(self, read: Reader, of_x: Layout, image: Layout) -> "_Term":
-        function = self.function and read.function(self.function, of_x.example())
-        g = arguments.named(self.name, read.operator)(self.g, image) if image.size else None
-        return self._replace(function=function, g=g)
-
-    def flat(self, of_x: Layout, image: Layout) -> Term:
-        def apply(x: Array) -> Array:
-            return image.pack(self._image(of_x.frozen(x))) if multiple is None else x
-
-        multiple = 1.0 if self.function is None and self.matrix is None else None
-        if self.function is not None:
-            require_linear(
-                apply, jax.ShapeDtypeStruct((of_x.size,), of_x.dtype), f"C of {self.name}"
-            )
-        g = on_vector(self.g, image)
-        g = replace(
-            g, value=arguments.named(self.name, g.value), prox=arguments.named(self.name, g.prox)
-        )
-        term = Term(apply, g, image.size, multiple)
-        if self.matrix is None or len(of_x.shape) != 1 or not image.is_real:
-            return term
-        matrix = self.matrix
-        if arguments.is_sparse(matrix):
-            flat = matrix.update_layout(n_batch=0, n_dense=0)
-            if math.prod(flat.shape) > max(_SPARSE * flat.nse, _TINY):
-                inside = jnp.all(flat.indices < np.int32(flat.shape), axis=1)  # and not padding
-                values = jnp.where(inside, flat.data, 0).astype(of_x.dtype)
-                rows, columns = flat.indices.T.astype(jnp.int32)
-                return term._replace(entries=Entries(rows, columns, values))
-            matrix = flat.todense()
-        matrix = matrix[: self.rows].astype(of_x.dtype)
-        return term._replace(apply=lambda x: matrix @ x, matrix=matrix)
-
-    def placed(self, mesh: Mesh) -> "_Term":
-        """Rows of zeros fill up the mesh; a sparse matrix is spread by its entries."""
-
-        def put(leaf: Array) -> Array:
-            padding = [(0, -len(leaf) % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
-            leaf = jnp.pad(leaf, padding) if padding[0][1] else leaf
-            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(AXIS)))
-
-        matrix = self.matrix
-        if arguments.is_sparse(matrix):
-            flat = matrix.update_layout(n_batch=0, n_dense=0)
-            return self._replace(
-                matrix=type(flat)((put(flat.data), put(flat.indices)), shape=flat.shape)
-            )
-        return self._replace(matrix=jax.tree.map(put, matrix))

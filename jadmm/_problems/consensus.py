@@ -1,5 +1,6 @@
 """The consensus problem, as users state it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,14 +11,21 @@ from jax import Array
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._blocks.rows import Tiers, deal, split, summed_over
 from jadmm._inputs import arguments, modes
-from jadmm._inputs.layout import as_point
+from jadmm._inputs.layout import Layout, as_point, first_row, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import on_vector, operator_or_none
+from jadmm._inputs.regularizer import NO_REGULARIZER, is_rule, on_vector, operator_or_none
 from jadmm._inputs.sparse import ragged_sparse, restore_sparse, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._problems.block_terms import StatedTerms
+from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
+from jadmm._problems.form import Form
+from jadmm._problems.local_form import LocalBlock, LocalForm
+from jadmm._problems.local_space import LocalSpace
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_hessian import RowLoss
+from jadmm._problems.row_residual import TOL
+from jadmm._problems.stated_term import flat_operator
 
 
 class Consensus(Problem):
@@ -28,19 +36,35 @@ class Consensus(Problem):
         data: a pytree of arrays, dense or BCOO, each with leading axis K.
         regularizer: h, an operator from `jadmm.prox`, or None.
         args: parameters common to all blocks, traced like the data.
+        local: gives each block variables uₖ of its own, and adds Σₖ hₖ(uₖ). It is hₖ: an operator,
+            a function `data[k] -> operator`, or True for none. The start and `solution.x` are then
+            a pair `(x, u)`, where u has leading axis K, and the loss gets the pair `(x, uₖ)`.
+        terms: each block's own, on what its loss gets: a list of pairs `(C, g)` as in `Composite`,
+            or a function `data[k] -> list`. The default `tol` is then `Composite`'s, and
+            `state.prices` has their prices.
     """
 
-    _static = ("loss",)
+    _static = ("loss", "_has_local", "_rule")
+    _rule: Function | None  # of a block's data, for hₖ
+    _terms: Any  # `StatedTerms`, or `BlockTerms` once read; or None
     _losses: dict[tuple, Function]  # the loss, once it has been read for each shape of data
 
     @modes.relaxed()
     def __init__(
-        self, loss: Function, data: PyTree, regularizer: Any = None, args: tuple = ()
+        self,
+        loss: Function,
+        data: PyTree,
+        regularizer: Any = None,
+        args: tuple = (),
+        *,
+        local: Any = None,
+        terms: Sequence | Function = (),
     ) -> None:
         data = arguments.as_arrays(data, "data")
         count = arguments.leading_size(data, "data")
         stack = Stack(arguments.on_device(stack_sparse(data, "data")), count)
         self._setup(arguments.function(loss, "loss"), (stack,), regularizer, args, None)
+        self._setup_blocks(local, terms)
 
     @classmethod
     @modes.relaxed()
@@ -53,6 +77,7 @@ class Consensus(Problem):
         groups: Any = None,
         regularizer: Any = None,
         args: tuple = (),
+        local: Any = None,
     ) -> "Consensus":
         """Minimise the mean over rows of `row_loss(x, row, *args)`, plus h(x).
 
@@ -66,6 +91,8 @@ class Consensus(Problem):
                 sizes, and come in the sorted order of their labels.
             regularizer: h, an operator from `jadmm.prox`, or None.
             args: parameters common to all rows, traced like the data.
+            local: an operator hₖ, or True for none, as in `Consensus`. Each row then gets the pair
+                `(x, uₖ)` of its block. Σₖ hₖ(uₖ) is added to the mean as it is.
         """
         rows = arguments.as_arrays(rows, "rows")
         plan = split(arguments.leading_size(rows, "rows"), num_blocks, groups)
@@ -74,6 +101,9 @@ class Consensus(Problem):
         problem._setup(
             arguments.function(row_loss, "row_loss"), stacks, regularizer, args, plan.labels
         )
+        problem._setup_blocks(local, ())
+        if problem._rule is not None:
+            raise TypeError("local must be an operator or True here, since rows have no data[k]")
         return problem
 
     def _setup(
@@ -82,6 +112,15 @@ class Consensus(Problem):
         self.loss, self._stacks, self.args = loss, stacks, arguments.as_args(args)
         self.regularizer = operator_or_none(regularizer)
         self._labels = _Labels(labels)
+
+    def _setup_blocks(self, local: Any, terms: Sequence | Function) -> None:
+        self._has_local, self._terms = (
+            local is not None and local is not False,
+            StatedTerms.or_none(terms),
+        )
+        self._rule = local if is_rule(local) else None
+        plain = self._rule is not None or isinstance(local, bool)
+        self._local = None if plain else operator_or_none(local, "local")
 
     @property
     def num_blocks(self) -> int:
@@ -93,13 +132,40 @@ class Consensus(Problem):
             f"Consensus of {self.num_blocks} blocks\n"
             f"  loss         {describe(self.loss)}\n"
             f"  regularizer  {self.regularizer}"
+            + f"\n  local        {describe(self._rule or self._local or True)}" * self._has_local
+            + f"\n  terms        {self._terms}" * (self._terms is not None)
         )
 
     def _point(self, start: PyTree) -> PyTree:
-        return as_point(start)
+        if not self._has_local:
+            return as_point(start)
+        if not (isinstance(start, tuple | list) and len(start) == 2):
+            raise ValueError(f"with local, start must be a pair (x, u); got {describe(start)}")
+        x, u = as_point(start[0], "start[0]"), as_point(start[1], "start[1]")
+        if arguments.leading_size(u, "start[1]") != self.num_blocks:
+            raise ValueError(
+                f"start[1] has shape {jax.tree.map(np.shape, u)}, but local needs a leading axis "
+                f"of {self.num_blocks}, the number of blocks"
+            )
+        return x, u
 
-    def _space(self, point: PyTree) -> ConsensusSpace:
-        return ConsensusSpace(point)
+    def _space(self, point: PyTree) -> ConsensusSpace | LocalSpace:
+        if not self._has_local and self._terms is None:
+            return ConsensusSpace(point)
+        dtype = working_dtype(point)
+        own = Layout(first_row(point[1]), dtype) if self._has_local else None
+        space = LocalSpace(Layout(point[0] if own else point, dtype), own, self.num_blocks)
+        if self._terms is not None:
+            space = space.with_rows(
+                self._terms.layouts(space.example(), self._stacks[0].example(), dtype)
+            )
+        return space if own or space.rows else ConsensusSpace(point)
+
+    def _default_tol(self, dtype: np.dtype) -> float:
+        return super()._default_tol(dtype) if self._terms is None else TOL[dtype]
+
+    def _order(self, space: ConsensusSpace | LocalSpace) -> int:
+        return space.pattern.order if isinstance(space, LocalSpace) and space.own else space.size
 
     @property
     def _by_rows(self) -> bool:
@@ -112,15 +178,20 @@ class Consensus(Problem):
             items = [Stack(part.rows, 0).example() for item in items for part in item.parts]
         return {_shapes(item): item for item in items}
 
-    def _read(self, read: Reader, space: ConsensusSpace) -> "Consensus":
+    def _read(self, read: Reader, space: ConsensusSpace | LocalSpace) -> "Consensus":
         name = "row_loss" if self._by_rows else "loss"
+
+        common = space.common if isinstance(space, LocalSpace) else space
+        blocks = (
+            self._read_blocks(read, space) if isinstance(space, LocalSpace) else {"_terms": None}
+        )
 
         def loss(x: PyTree, item: PyTree, *args: PyTree) -> Array:
             item = restore_sparse(item)
             try:
                 return self.loss(x, item, *args)
             except (TypeError, ValueError) as error:
-                shapes = jax.tree.map(np.shape, (space.example_variables(), item))
+                shapes = jax.tree.map(np.shape, (x, item))
                 error.add_note(f"in {name}, with a start of shape {shapes[0]} and data {shapes[1]}")
                 raise
 
@@ -132,12 +203,28 @@ class Consensus(Problem):
                 )
                 for shapes, item in self._examples().items()
             },
-            regularizer=read.operator(self.regularizer, space),
+            regularizer=read.operator(self.regularizer, common),
             args=(),
+            **blocks,
         )
+
+    def _read_blocks(self, read: Reader, space: LocalSpace) -> dict[str, object]:
+        data, rule = self._stacks[0].example(), self._rule
+        terms = (
+            self._terms.read(read, space.example(), data, len(space.rows)) if space.rows else None
+        )
+        if space.own is None:
+            return {"_terms": terms}
+        if rule is None:
+            operator = arguments.named("local", read.operator)(self._local, space.own)
+            return {"_terms": terms, "_local": operator}
+        named = arguments.named("local", read.rule)
+        return {"_terms": terms, "_rule": named(lambda d: rule(restore_sparse(d)), space.own, data)}
 
     def _read_block_prox(self, read: Reader, space: ConsensusSpace, prox: Function) -> Function:
         """The user's `prox(v, rho, data[k], *args)` of one block's loss."""
+        if isinstance(space, LocalSpace):
+            raise ValueError("inner as a function is for blocks without local and terms")
         if self._by_rows:
             raise ValueError(
                 "inner as a function needs Consensus(loss, data): from_rows pads its blocks"
@@ -149,25 +236,42 @@ class Consensus(Problem):
         examples = space.example(), read.scalar(), self._stacks[0].example()
         return read.function(inner, *examples, args=self.args)
 
-    def _form(self, space: ConsensusSpace, execution: Execution) -> ConsensusForm:
-        by_rows = self._by_rows
+    def _form(self, space: ConsensusSpace | LocalSpace, execution: Execution) -> Form:
+        by_rows, unpack = (
+            self._by_rows,
+            space.seen if isinstance(space, LocalSpace) else space.frozen,
+        )
 
-        def of_item(x: Array, item: PyTree) -> Array:
-            return self._losses[_shapes(item)](space.frozen(x), item)
+        def of_item(x: PyTree, item: PyTree) -> Array:
+            return self._losses[_shapes(item)](unpack(x), item)
 
-        def of_rows(x: Array, block: Tiers) -> Array:
+        def of_rows(x: PyTree, block: Tiers) -> Array:
             return sum(summed_over(part, of_item, x) for part in block.parts) / total
 
         if by_rows:
             counts = (p.used[: s.count].sum() for s in self._stacks for p in s.data.parts)
             total = jnp.asarray(sum(counts), space.dtype)
+        if isinstance(space, LocalSpace):
+            return self._local_form(of_rows if by_rows else of_item, space, execution)
         regularizer = on_vector(self.regularizer, space)
         if not by_rows:
             return ConsensusForm(of_item, self._stacks, regularizer, space, execution)
         rows = RowLoss(of_item, total)
         return ConsensusForm(of_rows, self._stacks, regularizer, space, execution, rows)
 
-    def _block_name(self, index: int) -> str:
+    def _local_form(self, loss: Function, space: LocalSpace, execution: Execution) -> Form:
+        def block(data: PyTree) -> LocalBlock:
+            operator = self._local if self._rule is None else self._rule(data)
+            h = NO_REGULARIZER if space.own is None else flat_operator(operator, space.own, "local")
+            rows = {} if self._terms is None else self._terms.of(data, space.seen, space.dtype)
+            return LocalBlock(lambda pair: loss(pair, data), h, rows)
+
+        form = LocalForm(
+            block, self._stacks, on_vector(self.regularizer, space.common), space, execution
+        )
+        return BlockTermsForm(form) if space.rows else form
+
+    def _block_name(self, index: int, count: int) -> str:
         labels = self._labels.values
         return f"block {index}" + ("" if labels is None else f" (group {labels[index]})")
 

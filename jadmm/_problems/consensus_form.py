@@ -18,7 +18,7 @@ from jadmm._inputs.tracing.inspection import profile
 from jadmm._linalg import cost
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.vectors import norm, root_sum_square
-from jadmm._problems.form import Form, Report, penalty_terms
+from jadmm._problems.form import Report, Splitting, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, measure
 from jadmm._problems.row_hessian import RowLoss
 
@@ -32,8 +32,11 @@ class ConsensusSpace(Layout):
         flat = getattr(iterate, name)
         return self.unpack(flat) if name == "x0" else self.variables(flat)
 
+    def prices(self, iterate: object) -> list[PyTree]:
+        return []
 
-class ConsensusForm(Form):
+
+class ConsensusForm(Splitting):
     """Σₖ loss(x, data[k]) + h(x)."""
 
     def __init__(

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jadmm._blocks.mapper import Execution
+from jadmm._inputs.node import PyTree
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg import cost
+from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.vectors import dot
 from jadmm._problems.hidden_descent import Landscape, Model
 from jadmm._problems.lifted import Lifted
@@ -49,11 +51,14 @@ class Form(ABC):
     work: int  # array entries that one evaluation of every block reads and writes
     written: int  # of those
     has_constraints = False
+    quadratic = False  # the smooth part is known to be
+    pattern: Pattern | None = None  # of its Hessian, if that is an arrow
 
     @property
     def hessian_cost(self) -> int:
         """That of forming it as a matrix, in the unit of `work`."""
-        return cost.hessian(self.size, self.work - self.written, self.written)
+        probes = self.size if self.pattern is None else self.pattern.probes
+        return cost.hessian(probes, self.work - self.written, self.written)
 
     @property
     def mending_cost(self) -> int:
@@ -80,6 +85,14 @@ class Form(ABC):
     def faults(self, x: Array) -> Array:
         """Which blocks are not finite at x."""
 
+    def conflicts(self, report: Report) -> Array | None:
+        """Which blocks, and whether the limit, make it infeasible; None if it has no such parts."""
+        return None
+
+    def answer(self, x: Array) -> PyTree:
+        """x in the user's variables, frozen."""
+        return self.space.frozen(x)
+
     def lifted(self) -> Lifted:
         """The answer and its multiplier are a stationary point of this, with the same objective."""
         return Lifted(self.smooth, None, self.regularizer)
@@ -88,11 +101,13 @@ class Form(ABC):
         """In the variables of `lifted`, which begin with x."""
         return x
 
-    # The rest is the family's splitting, in the variables of `State`.
-
     @abstractmethod
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
-        """Those of x0, xs and y."""
+        """Those of an iterate's x0, xs and y."""
+
+
+class Splitting(Form):
+    """A form with its family's splitting, in those variables."""
 
     def loss(self, x: Array) -> Array:
         """The smooth part that is a function of x, and not of ΣAₖxₖ."""

@@ -1,5 +1,6 @@
 """One block of x: its linear map, its smooth cost and its regulariser."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._inputs.arguments import as_dtype, real_scalar
+from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree
 from jadmm._inputs.regularizer import on_vector
@@ -17,6 +18,9 @@ from jadmm._inputs.tracing.reader import Reader
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import epsilon
+from jadmm._problems.block_terms import BlockTerms
+from jadmm._problems.stated_term import product
+from jadmm._problems.two_block import Term
 
 _WIDEST_RANK_CHECK = 256
 NORM_MARGIN = 1.02  # Lanczos approaches the largest eigenvalue from below
@@ -55,6 +59,7 @@ class Terms(NamedTuple):
     cost: Function | None
     regularizer: Any
     may_vanish: bool = False  # A is a function that may multiply by zero
+    rows: Function | None = None  # gives its terms (C, g), for a way to unpack x and a dtype
 
     def image(self, x: PyTree) -> PyTree:
         if self.A is None:
@@ -69,13 +74,6 @@ class Terms(NamedTuple):
                 f"{jax.tree.map(jnp.shape, x)}"
             )
         return product(self.A, x)
-
-
-def product(matrix: Any, x: Array) -> Array:
-    """In the precision of x."""
-    if matrix.dtype.kind == "c" and not jnp.iscomplexobj(x):
-        x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
-    return as_dtype(matrix, x.dtype) @ x
 
 
 def image_of(A: Function | None, layout: Layout, block: PyTree) -> PyTree:
@@ -101,6 +99,7 @@ class Kind(Node):
     A: Any
     cost: Any
     rule: Any
+    terms: BlockTerms | None = None
 
     def __init__(
         self,
@@ -127,6 +126,7 @@ class Kind(Node):
             self.cost and (lambda x: self.cost(x, data)),
             self.rule and self.rule(data),
             self.may_vanish,
+            self.terms and functools.partial(self.terms.of, data),
         )
 
 
@@ -143,6 +143,7 @@ class Piece:
     def __init__(self, terms: Terms, layout: Layout, image: Layout) -> None:
         self.terms, self.layout, self.image = terms, layout, image
         self.regularizer = on_vector(terms.regularizer, layout)
+        self.rows: dict[int, Term] = terms.rows(layout.frozen, layout.dtype) if terms.rows else {}
 
     def apply(self, x: Array) -> Array:
         return self.image.pack(self.terms.image(self.layout.frozen(x)))

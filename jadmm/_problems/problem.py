@@ -51,6 +51,10 @@ class Problem(Node):
     def _default_tol(self, dtype: np.dtype) -> float:
         return PRECISION[dtype].tol
 
+    def _order(self, space: Any) -> int:
+        """That of a matrix as large as those of `metric="dense"`."""
+        return space.size
+
     def _count(self, space: Any) -> int:
         return sum(stack.count for stack in self._stacks)
 
@@ -64,7 +68,7 @@ class Problem(Node):
     def _placed(self, mesh: Mesh) -> Self:
         return self._replace(_stacks=tuple(stack.place(mesh) for stack in self._stacks))
 
-    def _block_name(self, index: int) -> str:
+    def _block_name(self, index: int, count: int) -> str:
         return f"block {index}"
 
 

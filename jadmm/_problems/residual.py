@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jadmm._inputs.regularizer import Regularizer
-from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.hessian import Map, hessian_times
 from jadmm._linalg.loops import repeat, when
 from jadmm._linalg.probes import row_norms_and_image
 from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding
@@ -179,7 +179,8 @@ def measure(
         if h.congruent:
             scale = jax.vmap(h.pooled)(scale)
         elif not h.separable:
-            scale += _shared(x, jnp.abs(evaluation.gradient) + spread + now.rows, subgradients[0])
+            own = jnp.abs(evaluation.gradient) + spread + now.rows
+            scale += _shared(x, own, subgradients[0], h.mean or jnp.sum)
         # With the curvature, the steps are too short to show a slope beside a huge x.
         slope = jnp.where(last.begun, last.slope, jnp.abs(dot(errors[0], x) + slope_of_rows))
         gap = relative(slope, magnitude + weight * (dot(terms[0], sizes) + now.along))
@@ -214,16 +215,15 @@ def measure(
     return Measure(*figures, zero, zero, ceiling), end.shares
 
 
-def _shared(x: Array, own: Array, subgradient: Array) -> Array:
+def _shared(x: Array, own: Array, subgradient: Array, total: Map) -> Array:
     """What an h that couples the variables adds to each one's scale.
 
     Its subgradient is found as a whole, so an entry that happens to be small is no more accurate
     than the others. A variable that the smooth part ignores, as in matrix completion, has only
     this.
     """
-    typical = root(
-        ratio(jnp.sum(jnp.where(x != 0, subgradient, 0) ** 2), jnp.sum(x != 0, dtype=x.dtype))
-    )
+    square, count = total(jnp.where(x != 0, subgradient, 0) ** 2), total((x != 0).astype(x.dtype))
+    typical = root(ratio(square, count))
     return jnp.where(own > 0, jnp.minimum(_SHARED * typical, _MOST_SHARED * own), typical)
 
 
@@ -240,7 +240,7 @@ def _errors(
         point = regularizer.prox(forward, step)
         # A prox that couples the entries spreads the rounding of the largest over all of them.
         touched = jnp.where(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
-        apart = regularizer.separable or regularizer.congruent
+        apart = regularizer.separable or regularizer.congruent or regularizer.mean
         touched = regularizer.pooled(touched) if apart else touched.max()
         subgradient = (forward - point) / step
         places = _PROX_ROUNDING if regularizer.closed_form else _ITERATIVE_ROUNDING
@@ -268,8 +268,9 @@ def _test_steps(x: Array, force: Array, sizes: Array, h: Regularizer) -> tuple[A
     if h.congruent:
         sizes, force = h.pooled(sizes), h.pooled(force)
     elif not h.separable:  # weighted, so that a variable pressed against zero has no say
-        weights = sizes / sizes.max()
-        sizes, force = dot(weights, sizes) / weights.sum(), dot(weights, force) / weights.sum()
+        total = h.mean or jnp.sum
+        weights = sizes / total(sizes)
+        sizes, force = (total(weights * v) / total(weights) for v in (sizes, force))
     share = PRECISION[x.dtype].test_step / jnp.where(force > 0, jnp.maximum(force, _least(x)), 1)
     longer = jnp.maximum(sizes, 1)
     return share * sizes, share * (h.pooled(longer) if h.congruent else longer) / epsilon(x) ** 0.5

@@ -57,6 +57,7 @@ class Rows:
         noise = ZERO * jnp.clip(jnp.abs(x).max(), 1, _LARGEST_SUMMAND) * norms
         self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + noise) / tol)
         self.typical = reach * norms
+        self.extents = self.terms + jnp.where(main > 0, 0, self.typical)
         # The way to g's own minimiser is the length of a row whose terms are all zero.
         self.way = jnp.abs(problem.lowest(self.image) - self.image)
         self.lengths = self._pooled(self.terms + self.way)
@@ -96,7 +97,7 @@ class Rows:
 
     def stiffness(self, y: Array, v: Array) -> Array:
         """The Hessian of a quadratic that touches g at w and has the same minimiser, times v."""
-        weights = ratio(jnp.abs(y), self.way + self.tol * (self.terms + self.typical))
+        weights = ratio(jnp.abs(y), self.way + self.tol * self.extents)
         return self.problem.adjoint(weights * self.problem.linear(v))
 
 

@@ -1,5 +1,6 @@
 """The sharing problem, as users state it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,33 +10,45 @@ from jax import Array
 
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
-from jadmm._inputs.layout import Layout, as_point, first_row, stand_in, working_dtype
+from jadmm._inputs.layout import Layout, as_point, first_row, layout_of, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import is_operator, operator_or_none
+from jadmm._inputs.regularizer import is_rule, operator_or_none
 from jadmm._inputs.sparse import restore_sparse, stack_matrices, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._problems.block_terms import StatedTerms
+from jadmm._problems.block_terms_form import BlockTermsForm
+from jadmm._problems.form import Form
 from jadmm._problems.piece import Kind, by_columns, image_of
 from jadmm._problems.problem import Problem
+from jadmm._problems.row_residual import TOL
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._problems.split_space import SplitSpace, as_blocks, grouped
+from jadmm._problems.stated_term import flat_operator
+from jadmm._problems.two_block import Term
 
 
 class Sharing(Problem):
     """Minimise `coupling(Σₖ Aₖxₖ, *args)` + Σₖ `cost(xₖ, data[k], *args)` + Σₖ hₖ(xₖ).
 
-    x is a (K, N) array, or a list of K arrays.
+    x is a (K, N) array, or a list of K arrays. Sets among `terms` and `limit` are met to the
+    tolerance, and count as zero in the objective. With either, the default `tol` is `Composite`'s.
 
     Args:
-        coupling: smooth, possibly nonconvex, and returning a real scalar.
+        coupling: smooth, possibly nonconvex, and returning a real scalar; or None.
         A: a (K, M, N) array; a list of (M, Nₖ) matrices; None for identities; or a linear
             function `(xₖ, data[k]) -> Aₖxₖ`. Matrices may be BCOO.
         cost: smooth and possibly nonconvex, or None. Without data it receives None for data[k].
         data: a pytree of arrays, each with leading axis K.
         regularizer: one operator for every block, or a function `data[k] -> operator`.
         args: parameters common to all blocks, traced like the data.
+        terms: each block's own, on xₖ: a list of pairs `(C, g)` as in `Composite`, or a function
+            `data[k] -> list`. `state.prices` has their prices.
+        limit: an operator on the total Σₖ Aₖxₖ, such as a capacity or a peak charge. `state.y` is
+            the total's price, with the paper's sign: it is negative where a capacity binds.
     """
 
     _static = ("coupling", "cost", "_map", "_rule", "_groups")
+    coupling: Any
     cost: Any
     _map: Any
     _kinds: tuple[Kind, ...] = ()  # one per group, once read
@@ -43,20 +56,24 @@ class Sharing(Problem):
     @modes.relaxed()
     def __init__(
         self,
-        coupling: Function,
+        coupling: Function | None,
         *,
         A: Any = None,
         cost: Function | None = None,
         data: PyTree = None,
         regularizer: Any = None,
         args: tuple = (),
+        terms: Sequence | Function = (),
+        limit: Any = None,
     ) -> None:
-        self.coupling, self.args = arguments.function(coupling, "coupling"), arguments.as_args(args)
+        self.coupling = None if coupling is None else arguments.function(coupling, "coupling")
+        self.args, self.limit = arguments.as_args(args), operator_or_none(limit, "limit")
+        self._terms = StatedTerms.or_none(terms)
+        if callable(terms) and data is None:
+            raise ValueError("terms is a function of data[k], but data is None")
         self.cost = None if cost is None else arguments.function(cost, "cost")
         self._map = A if callable(A) else None
-        per_block = callable(regularizer) and not (
-            is_operator(regularizer) or isinstance(regularizer, type)
-        )
+        per_block = is_rule(regularizer)
         self._rule = regularizer if per_block else None
         self.regularizer = None if per_block else operator_or_none(regularizer)
         if per_block and data is None:
@@ -70,6 +87,8 @@ class Sharing(Problem):
             f"  coupling     {describe(self.coupling)}\n"
             f"  cost         {describe(self.cost)}\n"
             f"  regularizer  {describe(self._rule or self.regularizer)}"
+            + f"\n  terms        {self._terms}" * (self._terms is not None)
+            + f"\n  limit        {self.limit}" * (self.limit is not None)
         )
 
     def _linear(self, x: PyTree, data: PyTree) -> PyTree:
@@ -100,9 +119,30 @@ class Sharing(Problem):
             )
             for stack, layout in zip(self._stacks_for(space.counts), space.layouts, strict=True)
         )
-        coupling = read.loss(self.coupling, "coupling", space.image.example(), args=self.args)
-        dropped = dict.fromkeys(("cost", "_map", "_rule", "regularizer"))
-        return self._replace(coupling=coupling, _kinds=kinds, args=(), **dropped)
+        if self._terms is not None and space.rows:
+            groups = zip(kinds, space.layouts, self._stacks_for(space.counts), strict=True)
+            kinds = tuple(
+                kind._replace(
+                    terms=self._terms.read(read, x.example(), stack.example()[1], len(space.rows))
+                )
+                for kind, x, stack in groups
+            )
+        coupling = self.coupling and read.loss(
+            self.coupling, "coupling", space.image.example(), args=self.args
+        )
+        limit = arguments.named("limit", read.operator)(self.limit, space.image)
+        dropped = dict.fromkeys(("cost", "_map", "_rule", "regularizer", "_terms"))
+        return self._replace(coupling=coupling, limit=limit, _kinds=kinds, args=(), **dropped)
+
+    def _default_tol(self, dtype: np.dtype) -> float:
+        plain = self._terms is None and self.limit is None
+        return super()._default_tol(dtype) if plain else TOL[dtype]
+
+    def _order(self, space: SplitSpace) -> int:
+        return space.pattern.order if space.rows or space.limit else space.size
+
+    def _block_name(self, index: int, count: int) -> str:
+        return "the limit" if index == count else super()._block_name(index, count)
 
     def _count(self, space: SplitSpace) -> int:
         return sum(space.counts)
@@ -135,17 +175,29 @@ class Sharing(Problem):
         images = list(map(image_of, maps, layouts, examples))
         if len({str(jax.tree.map(np.shape, image)) for image in images}) > 1:
             raise ValueError(f"every Aₖxₖ must have one shape; start gives {images}")
-        zeros = jax.tree.map(lambda a: stand_in(a.shape, a.dtype), images[0])
-        return SplitSpace(layouts, counts, groups, Layout(zeros, dtype))
+        space = SplitSpace(layouts, counts, groups, layout_of(images[0], dtype))
+        terms = [kind.terms for kind in self._kinds] or [self._terms] * len(counts)
+        rows = [
+            [] if own is None else own.layouts(layout.example(), data, dtype)
+            for own, layout, (_, data) in zip(terms, layouts, examples, strict=True)
+        ]
+        if len({tuple(image.size > 0 for image in group) for group in rows}) > 1:
+            raise ValueError("terms must give every block as many terms, and rows to the same ones")
+        return space.with_rows(rows, self.limit is not None)
 
     def _stacks_for(self, counts: tuple[int, ...]) -> tuple[Stack, ...]:
         return self._stacks or (Stack((None, None), counts[0]),)
 
-    def _form(self, space: SplitSpace, execution: Execution) -> SharingForm:
+    def _form(self, space: SplitSpace, execution: Execution) -> Form:
         def coupling(total: Array) -> Array:
             return self.coupling(space.image.frozen(total))
 
-        return SharingForm(coupling, self._kinds, self._stacks_for(space.counts), space, execution)
+        stacks = self._stacks_for(space.counts)
+        form = SharingForm(self.coupling and coupling, self._kinds, stacks, space, execution)
+        if space.limit is None:
+            return BlockTermsForm(form) if space.rows else form
+        g = flat_operator(self.limit, space.limit, "limit")
+        return BlockTermsForm(form, Term(form.image, g, space.limit.size))
 
 
 def _stack_blocks(A: Any, data: PyTree) -> tuple[Any, tuple[Stack, ...]]:

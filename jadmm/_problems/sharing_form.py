@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm._inputs.node import PyTree
+from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.vectors import norm
 from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, cancelled, measure
 from jadmm._problems.split_form import SplitForm
+from jadmm._problems.two_block import Structure, Total
 
 
 class SharingForm(SplitForm):
@@ -18,9 +21,10 @@ class SharingForm(SplitForm):
 
     outer_prox = None  # the coupling is smooth, and its prox has no closed form
 
-    def __init__(self, coupling: Callable[[Array], Array], *rest: Any) -> None:
+    def __init__(self, coupling: Callable[[Array], Array] | None, *rest: Any) -> None:
         super().__init__(*rest)
-        self.coupling = coupling
+        self.is_coupled = coupling is not None
+        self.coupling = coupling or (lambda total: jnp.zeros((), total.dtype))
 
     def smooth(self, x: Array) -> Array:
         return self.coupling(self.image(x)) + self.costs(x)
@@ -40,6 +44,22 @@ class SharingForm(SplitForm):
         spread = cancelled(own, evaluation.gradient - own)
         landscape = self.landscape(report)
         return measure(x, evaluation, spread, landscape, report.step, target, thorough)[0]
+
+    def shown(self, x: Array, prices: object, limit: Array | None) -> tuple[Array, Array]:
+        """The total, and y for that price of the limit."""
+        _, total, y = self.evaluate(x)
+        return total, y if limit is None else y - limit
+
+    def _pattern(self) -> Pattern:
+        return self.space.pattern._replace(sharding=self.execution.sharding)
+
+    def structure(self, limit: int | None) -> Structure:
+        return Structure(self._pattern(), self.costs, Total(self.image, self.coupling, limit))
+
+    def answer(self, x: Array) -> PyTree:
+        if self.space.groups is not None or x.ndim > 1:
+            return super().answer(x)
+        return self.space.layouts[0].frozen(self._pattern().placed(self.space.split(x)[0]))
 
     def loss(self, x: Array) -> Array:
         return self.costs(x)

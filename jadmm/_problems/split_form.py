@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ from jax import Array, lax
 
 from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.regularizer import Regularizer, joined
+from jadmm._inputs.regularizer import Regularizer
 from jadmm._inputs.tracing.inspection import is_multiple, profile, require_linear
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import all_finite
-from jadmm._problems.form import Form
+from jadmm._problems.block_terms import Blockwise
+from jadmm._problems.form import Splitting
 from jadmm._problems.piece import Columns, Piece, Terms
 from jadmm._problems.split_space import SplitSpace
 
@@ -29,8 +31,10 @@ class Traits(NamedTuple):
     regularizer: Regularizer  # for its flags only
 
 
-class SplitForm(Form):
+class SplitForm(Splitting):
     """Inputs and results that have a row per block are lists, with an entry per group."""
+
+    space: SplitSpace
 
     def __init__(
         self,
@@ -42,6 +46,7 @@ class SplitForm(Form):
         self._terms, self.stacks, self.space, self.execution = terms, stacks, space, execution
         self.count, self.size = sum(space.counts), space.size
         self.traits: list[Traits] = []
+        self.examples: list[Piece] = []  # one of each group, for their flags only
         self.mappers = [self._inspect(group) for group in range(len(stacks))]
         self.written = sum(m.stack.count * m.written for m in self.mappers)
         self.work = self.written + sum(m.stack.count * m.read for m in self.mappers)
@@ -59,6 +64,9 @@ class SplitForm(Form):
             piece = self.piece(group, data)
             if callable(piece.terms.A):
                 require_linear(piece.apply, x, "A")
+            for j, term in piece.rows.items():
+                require_linear(term.apply, x, f"C of terms[{j}]")
+            self.examples.append(piece)
             dense = isinstance(piece.terms.A, Columns)
             multiple = is_multiple(piece.apply, x) and not piece.terms.may_vanish
             self.traits.append(
@@ -76,6 +84,10 @@ class SplitForm(Form):
     def map(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
         """`fn(piece, *inputs[k])` for every block."""
         return [self.map_group(g, fn, *rest) for g, rest in enumerate(zip(*inputs, strict=True))]
+
+    def at(self, fn: Function, x: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        """`fn(piece, xₖ, *inputs[k])` for every block."""
+        return self.map(fn, self.space.split(x), *inputs)
 
     def map_group(self, group: int, fn: Function, *inputs: PyTree) -> PyTree:
         return self.mappers[group].map(self._on_piece(fn, group), *inputs)
@@ -143,17 +155,11 @@ class SplitForm(Form):
         return self._total(Piece.cost, x)
 
     def _joint_regularizer(self) -> Regularizer:
-        split, join = self.space.split, self.space.join
-
-        def prox(v: Array, step: Array) -> Array:
-            if jnp.ndim(step):
-                return join(
-                    self.map(lambda p, v, s: p.regularizer.prox(v, s), split(v), split(step))
-                )
-            return join(self.map(lambda p, v: p.regularizer.prox(v, step), split(v)))
-
-        value = functools.partial(self._total, lambda piece, x: piece.regularizer.value(x))
-        return joined([traits.regularizer for traits in self.traits], value, prox)
+        h = Blockwise[Piece](self.map, self.space.split, self.space.join).regularizer(
+            lambda piece: piece.regularizer, [traits.regularizer for traits in self.traits]
+        )
+        # Only the two-block iterations and their verdict take a step for each block.
+        return h if self.space.rows or self.space.limit else replace(h, mean=None)
 
     def select(self, mask: Array, new: Array, old: Array) -> Array:
         """The x that is `new` in the blocks of the mask, and `old` in the others."""

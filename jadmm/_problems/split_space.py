@@ -10,6 +10,9 @@ from jax import Array
 
 from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Node, PyTree, thaw
+from jadmm._linalg.arrow import Pattern
+from jadmm._results import naming
+from jadmm._results.state import Variables
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -40,6 +43,8 @@ class SplitSpace(Node):
 
     _static = ("groups", "counts", "order")
     answer = "xs"
+    rows: Sequence["SplitSpace"] = ()  # of each of the blocks' terms
+    limit: Layout | None = None  # of the limit's rows
 
     def __init__(
         self, layouts: list[Layout], counts: tuple[int, ...], groups: Groups | None, image: Layout
@@ -48,6 +53,18 @@ class SplitSpace(Node):
         self.groups = groups  # None when the user's x is one stacked array, and not a list
         self.image = image  # of ΣAₖxₖ
         self.order: tuple[int, ...] | None = None  # of the blocks in the flat x, if `regrouped`
+
+    def raveled(self) -> "SplitSpace":
+        """With a flat x that is a vector even if there is one group."""
+        return self._replace(order=sum(self.groups or (), ()))
+
+    def with_rows(self, images: Sequence[Sequence[Layout]], limited: bool) -> "SplitSpace":
+        """`images` has for each group the layouts of its terms."""
+        terms = (list(layouts) for layouts in zip(*images, strict=True))
+        rows = [SplitSpace(each, self.counts, self.groups, self.image).raveled() for each in terms]
+        if not (limited or any(space.size for space in rows)):
+            return self
+        return self.raveled()._replace(rows=rows, limit=self.image if limited else None)
 
     def regrouped(self, groups: Groups) -> "SplitSpace":
         """The same flat x, in fewer groups."""
@@ -75,6 +92,11 @@ class SplitSpace(Node):
     def size(self) -> int:
         return sum(n * layout.size for n, layout in zip(self.counts, self.layouts, strict=True))
 
+    @property
+    def pattern(self) -> Pattern:
+        groups = zip(self.counts, (layout.size for layout in self.layouts), strict=True)
+        return Pattern(0, tuple(groups), self.image.size)
+
     def split(self, x: Array) -> list[Array]:
         if len(self.counts) == 1 and self.order is None:
             return [x]
@@ -94,13 +116,13 @@ class SplitSpace(Node):
 
     def pack(self, point: PyTree) -> Array:
         if self.groups is None:
-            return jax.vmap(self.layouts[0].pack)(point)
+            return self.join([jax.vmap(self.layouts[0].pack)(point)])
         pairs = zip(self.layouts, self.groups, strict=True)
         return self.join([jnp.stack([layout.pack(point[k]) for k in ks]) for layout, ks in pairs])
 
     def frozen(self, x: Array) -> PyTree:
         if self.groups is None:
-            return self.layouts[0].frozen(x)
+            return self.layouts[0].frozen(self.split(x)[0])
         blocks: dict[int, PyTree] = {}
         for layout, members, part in zip(self.layouts, self.groups, self.split(x), strict=True):
             blocks.update(zip(members, map(layout.frozen, jnp.unstack(part, axis=-2)), strict=True))
@@ -116,3 +138,17 @@ class SplitSpace(Node):
     def show(self, name: str, iterate: Any) -> PyTree:
         flat = getattr(iterate, name)
         return thaw(self.frozen(flat)) if name == "xs" else self.image.unpack(flat)
+
+    def prices(self, iterate: Variables) -> list[PyTree]:
+        return prices_of(self.rows, self.limit, iterate)
+
+
+def prices_of(
+    terms: Sequence[SplitSpace], limit: Layout | None, iterate: Variables
+) -> list[PyTree]:
+    found, first = [], 0
+    for rows in (*terms, *([limit] if limit else [])):
+        part = naming.documented(iterate)["multiplier"][..., first : first + rows.size]
+        found.append(thaw(rows.frozen(-part)))
+        first += rows.size
+    return found

@@ -18,6 +18,7 @@ from jax import Array
 
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._inputs.tracing.inspection import Profile, profile
+from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.sparse_gram import Entries
@@ -37,6 +38,22 @@ class Term(NamedTuple):
     is_h: bool = False  # it stands for h, in whose set x must end
 
 
+class Total(NamedTuple):
+    """ΣAₖxₖ, through which alone the blocks of a sharing problem meet."""
+
+    image: Map
+    coupling: Map  # the part of f that is a function of it
+    limit: int | None  # the place of the term that acts on it
+
+
+class Structure(NamedTuple):
+    """That of blocks, each of whose terms sees only its own variables and the common ones."""
+
+    pattern: Pattern
+    own: Map  # f, without the coupling
+    total: Total | None = None
+
+
 @dataclass(frozen=True)
 class TwoBlock:
     f: Map
@@ -46,6 +63,7 @@ class TwoBlock:
     # The user's (targets, ρ) -> argmin f + h + (ρ/2)‖Cx + b − targets‖².
     x_step: Callable[[Array, Array], Array] | None = None
     shape: tuple[int, ...] = ()  # of x, if the user sees it as one array
+    structure: Structure | None = None
 
     @functools.cached_property
     def of_f(self) -> Profile:
@@ -189,3 +207,5 @@ class View(NamedTuple):
     variable: Map  # the splitting's x, from the form's
     multiplier: Map  # and its y, a subgradient of g
     shown: Callable[[Array, Array, Array], tuple[Array, Array, Array]]  # (x, z, y) -> (xs, x0, y)
+    # For blocks with terms that y is the terms' multiplier, and this gives x0 and y from it and xs.
+    of_blocks: Callable[[Array, Array], tuple[Array, Array]] | None = None

@@ -12,6 +12,19 @@ from jadmm._results import naming
 VARIABLES = ("x", "x0", "xs", "y")  # what every iterate of jadmm's shows, flat
 
 
+class Variables(Protocol):
+    """What every iterate has, flat."""
+
+    @property
+    def x0(self) -> Array: ...
+
+    @property
+    def xs(self) -> Array: ...
+
+    @property
+    def y(self) -> Array: ...
+
+
 class Space(Protocol):
     """A pytree that translates between the user's variables and flat arrays."""
 
@@ -26,8 +39,10 @@ class Space(Protocol):
 
     def frozen(self, x: Array) -> PyTree: ...
 
-    def show(self, name: str, iterate: Any) -> PyTree:
+    def show(self, name: str, iterate: Variables) -> PyTree:
         """The iterate's "x0", "xs" or "y", shaped for the user."""
+
+    def prices(self, iterate: Variables) -> list[PyTree]: ...
 
 
 class Clock(NamedTuple):
@@ -91,3 +106,11 @@ class State(Node):
     def y(self) -> PyTree:
         """The unscaled multipliers: one per block for consensus, one per term, or one in all."""
         return self._space.show("y", self._iterate)
+
+    @property
+    def prices(self) -> list[PyTree]:
+        """A subgradient of g for each term, stacked like the blocks; and last, that of the limit.
+
+        It is positive where an upper bound binds, and is what a unit more of that would save.
+        """
+        return self._space.prices(self._iterate)

@@ -9,7 +9,7 @@ from jax import Array
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import dot, norm
-from jadmm._problems.form import Report
+from jadmm._problems.form import Form, Report
 from jadmm._problems.residual import Target, gradient_mapping
 from jadmm._results.certificate import VERIFIED, Certificate
 from jadmm._results.solution import Record
@@ -79,3 +79,11 @@ def split_record(form: Any, iterate: Any, rho: Array) -> Record:
         primal_residual=norm(residual),
         stationarity=dot(mapping, mapping) + dot(residual, residual),
     )
+
+
+def stationarity_of(form: Form, x: Array, multiplier: Array | None) -> Array:
+    """The squares of the gradient mapping of the lifted problem, at a step of one."""
+    lifted, v = form.lifted(), form.lifted_point(x, None)
+    gradient = jax.grad(lifted.saddle)(v, multiplier)
+    mapping = gradient_mapping(v, gradient, lifted.regularizer, jnp.ones((), x.dtype))
+    return dot(mapping, mapping)

@@ -22,8 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.cholesky import shifted_solver
-from jadmm._linalg.hessian import dense, hessian_times
+from jadmm._linalg.cholesky import Factored
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import dot, epsilon, norm, rounding
@@ -69,13 +68,12 @@ def newton_step(
     x: Array,
     outer: Outer,
     base: Array,
-    hessian: Array | None,
+    factorise: Callable[[Map], Factored],
     unrolled: bool,
-    solver: Callable[[Array], Map] = shifted_solver,
     centre: Array | None = None,
     offsets: Array | float = 0,
 ) -> Step:
-    """`base` is ADMM's last penalty, one number per row, and `hessian` that of f, if known.
+    """`base` is ADMM's last penalty, one number per row. `factorise(W)` is ∇²f + CᵀWC.
 
     For a quadratic f, x may be measured from a `centre`. An offset then costs the steps no digits.
     `offsets` are those that g adds to its rows, whose rounding its prox has.
@@ -99,14 +97,9 @@ def newton_step(
 
     z, jacobian = jax.linearize(prox, image + shift)
     gradient = slopes(x) + problem.adjoint(multiplier(image, z))
-    matrix = problem.gram(
-        lambda rows: penalty * (rows - (1 - outer.damping) * jacobian(rows)), problem.is_separable
+    solve, diagonal = factorise(
+        lambda rows: penalty * (rows - (1 - outer.damping) * jacobian(rows))
     )
-    if hessian is not None:
-        matrix += hessian
-    elif problem.degree >= 2:
-        matrix += dense(hessian_times(problem.f, x), x, problem.cost[1])
-    solve = solver(matrix)
     move = -solve(gradient)
     change = problem.linear(move)
 
@@ -123,7 +116,7 @@ def newton_step(
     move = -solve(gradient)
     decrement = jnp.sqrt(jnp.abs(dot(gradient, move)) / outer.growth)
     residual = norm(jnp.sqrt(base) * (image - z))
-    terms = dot(jnp.abs(jnp.diagonal(matrix)), x**2) / outer.growth
+    terms = dot(jnp.abs(diagonal), x**2) / outer.growth
     noise = rounding(jnp.sqrt(terms + dot(base, image**2 + shift**2 + offsets**2)))
     # R magnifies the rounding of Cx in y. A step too short to change x can still take that out.
     change, rounded = problem.linear(move), decrement <= noise

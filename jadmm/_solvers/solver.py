@@ -9,6 +9,9 @@ from jax import Array
 
 from jadmm._inputs.node import Node, PyTree, describe
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._problems.form import Splitting
+from jadmm._problems.problem import Problem
+from jadmm._results.state import Space
 from jadmm._results.status import Status
 from jadmm._solvers.flat_problem import FlatProblem
 from jadmm._solvers.generic import Generic
@@ -38,7 +41,16 @@ class Solver(Node):
         """A copy in which the user's functions among its settings have been read afresh."""
         return self
 
+    def _stacked(self, problem: Problem, space: Space) -> Problem:
+        """The problem, once read. A solver that keeps nothing by groups may merge those."""
+        return problem
+
     def _iteration(self, form: Any) -> Iteration:
+        if not isinstance(form, Splitting):
+            raise TypeError(
+                f"solver is {type(self).__name__}, but only Accelerated, Exact and Linearized take "
+                "blocks with local, terms or limit"
+            )
         return Generic(form, self)
 
     def _remedy(self, status: Status) -> str:

@@ -128,7 +128,8 @@ def _spectral(problem: Subproblem, start: Array) -> tuple[Array, Array]:
             gradient + (forward - x) / walk.step if not regularizer.absent else gradient
         )
         accepted = jnp.isfinite(value + residual) & (value <= walk.ceiling + noise)
-        step = jnp.where(sy > 0, ratio(length, sy), walk.step)
+        # Along a linear piece the way may be long.
+        step = jnp.where(sy > 0, ratio(length, sy), jnp.where(sy == 0, _BACKTRACK, 1) * walk.step)
         if not regularizer.convex:  # longer steps would change which points are fixed
             step = jnp.minimum(step, first)
         ceiling = jnp.where(

@@ -8,7 +8,7 @@ from jadmm.prox import _sums  # noqa: F401  (importing it defines `a + b`)
 from jadmm.prox._affine import AffineSet, Halfspace, Hyperplane
 from jadmm.prox._barriers import LogDet, Poisson
 from jadmm.prox._base import Prox
-from jadmm.prox._combinators import Custom, PerLeaf, Scaled, Shifted
+from jadmm.prox._combinators import Custom, PerLeaf, Rowwise, Scaled, Shifted
 from jadmm.prox._entropy import Entropy
 from jadmm.prox._entrywise import (
     L1,
@@ -60,6 +60,7 @@ __all__ = [
     "Poisson",
     "Prox",
     "Rank",
+    "Rowwise",
     "SCAD",
     "SLOPE",
     "Scaled",

@@ -136,6 +136,44 @@ class PerLeaf(Composed):
         return self._over_parts(lambda op, part, s: op.prox(part, s) if op else part, v, step)
 
 
+class Rowwise(Composed):
+    """The operator on each row of an array by itself, summed; and so for each array of a pytree.
+
+    A row is an item along the first axis. All rows share the operator's parameters.
+
+    Examples:
+        >>> from jadmm.prox import Simplex
+        >>> Rowwise(Simplex()).prox(jnp.array([[3.0, 0.0], [1.0, 1.0]]), 1.0).tolist()
+        [[1.0, 0.0], [0.5, 0.5]]
+    """
+
+    def __init__(self, operator: Prox) -> None:
+        self.operator = require_operator(operator, "operator")
+
+    def _parts(self) -> list[Any]:
+        return [self.operator]
+
+    def _arrays(self, x: PyTree) -> PyTree:
+        x = floats(x)
+        if any(leaf.ndim < 2 for leaf in jax.tree.leaves(x)):
+            shapes = jax.tree.map(jnp.shape, x)
+            raise ValueError(f"Rowwise needs arrays of two or more axes, but x has shape {shapes}")
+        return x
+
+    def value(self, x: PyTree) -> Array:
+        leaves = jax.tree.leaves(self._arrays(x))
+        return jnp.asarray(sum(jax.vmap(self.operator.value)(leaf).sum() for leaf in leaves))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        def rows(leaf: Array, step: Array) -> Array:
+            if step.ndim:
+                return jax.vmap(self.operator.prox)(leaf, jnp.broadcast_to(step, leaf.shape))
+            return jax.vmap(self.operator.prox, (0, None))(leaf, step)
+
+        leaves, treedef = jax.tree.flatten(v := self._arrays(v))
+        return jax.tree.unflatten(treedef, map(rows, leaves, spread(step, v, "step")))
+
+
 class Custom(Prox):
     """Your own h, from `value(x)` and `prox(v, step)`. Declare it `convex` only if it is.
 

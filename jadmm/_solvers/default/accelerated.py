@@ -3,11 +3,15 @@
 from typing import Any
 
 from jadmm._problems.consensus_form import ConsensusForm
+from jadmm._problems.local_form import LocalForm
+from jadmm._problems.problem import Problem
 from jadmm._problems.sharing_form import SharingForm
+from jadmm._results.state import Space
 from jadmm._results.status import Status
 from jadmm._solvers.default.consensus import QuasiNewtonConsensus
 from jadmm._solvers.default.coordinate import CoordinateSharing
 from jadmm._solvers.default.incremental import IncrementalConsensus
+from jadmm._solvers.default.local import QuasiNewtonLocal
 from jadmm._solvers.default.pooled import PooledConsensus, is_worth_pooling
 from jadmm._solvers.default.sharing import QuasiNewtonSharing
 from jadmm._solvers.default.two_block.algorithm import TwoBlockAlgorithm
@@ -50,6 +54,8 @@ class Accelerated(BuiltIn):
         partial = self.schedule is not None
         if form.has_constraints:
             return TwoBlockAlgorithm(form, self.metric, partial)
+        if isinstance(form, LocalForm):
+            return QuasiNewtonLocal(form, self.metric, partial)
         if partial and isinstance(form, ConsensusForm):
             return IncrementalConsensus(form, self.metric)
         if partial and isinstance(form, SharingForm):
@@ -59,6 +65,9 @@ class Accelerated(BuiltIn):
         # `step` shows every yₖ after each iteration.
         pooled = is_worth_pooling(form) and form.execution.fixed_problem
         return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)
+
+    def _stacked(self, problem: Problem, space: Space) -> Problem:
+        return problem._with_like_blocks_stacked(space)
 
     def _remedy(self, status: Status) -> str:
         slow = status in (Status.MAX_ITERS, Status.STALLED) and self.metric not in ("auto", "dense")

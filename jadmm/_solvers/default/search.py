@@ -48,7 +48,7 @@ class Search(NamedTuple):
 
     def steps(self, h: Regularizer) -> Array:
         """Those of a plain proximal gradient step: one per entry, if the prox takes that."""
-        return 1 / self.metric.bound if h.entry_steps else self.step
+        return 1 / self.metric.bound if h.has_steps else self.step
 
     @property
     def scale(self) -> Array:

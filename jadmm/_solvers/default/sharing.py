@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jadmm._linalg.loops import choose
+from jadmm._problems.local_form import LocalForm
 from jadmm._problems.residual import Evaluation
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._solvers.default.search import Search
@@ -36,7 +37,7 @@ class Iterate(NamedTuple):
 
 
 class QuasiNewtonSharing(SmoothAlgorithm[Iterate]):
-    form: SharingForm
+    form: SharingForm | LocalForm
 
     def start(self, x: Array) -> Iterate:
         x = self.h.admit(x)
@@ -47,7 +48,7 @@ class QuasiNewtonSharing(SmoothAlgorithm[Iterate]):
         return self.form.evaluate(self.h.admit(iterate.x))[0]
 
     def hessian(self, iterate: Iterate) -> Hessian:
-        return Hessian.of(self.form.smooth, self.form.written)
+        return Hessian.of(self.form.smooth, self.form.written)._replace(pattern=self.form.pattern)
 
     def visit(self, iterate: Iterate, blocks: Array | None) -> Iterate:
         if blocks is None:

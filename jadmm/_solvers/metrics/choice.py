@@ -8,6 +8,7 @@ from jax import Array
 from jadmm._linalg import cost
 from jadmm._problems.form import Form
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
+from jadmm._solvers.metrics.blocks import Blocks
 from jadmm._solvers.metrics.dense import Dense
 from jadmm._solvers.metrics.lbfgs import LBFGS
 from jadmm._solvers.metrics.metric import Metric
@@ -35,8 +36,8 @@ _LBFGS_WORK, _DENSE_PRODUCTS = 200, 40
 # Runs of L-BFGS are seldom shorter than the first, so a Hessian that costs less is formed at once.
 # Those under a schedule are seldom shorter than the second.
 _SHORT_RUN, _LONG_RUN = 25, 200
-_LONGEST_RUN = 10_000  # the default limit, within which a dearer Hessian would never be reached
 _SHORTEST_LIFETIME, LONGEST_LIFETIME = 3, 32  # of a Hessian, in steps
+_PLAIN_LIFETIME = 4  # at most, of one that gets no updates
 # The rest were chosen on the sweep and the benchmarks.
 _CHEAP_DATA = 40  # entries of work per variable, which is about what one L-BFGS product costs
 _WIDEST_LBFGS = 50_000  # variables, if the data is cheap: its pairs would be most of the memory
@@ -64,21 +65,27 @@ class Plan(NamedTuple):
 def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
     """A run that may not change its metric gets the one that suits a long run."""
     h, size, work = form.regularizer, form.size, form.work
-    rebuild = form.hessian_cost + cost.inverse(size)
+    pattern = form.pattern
+    rebuild = form.hessian_cost + (cost.inverse(size) if pattern is None else pattern.cost)
+    order, may_hand_over = size if pattern is None else pattern.order, may_hand_over and not pattern
     wait = cost.patience(rebuild, work + _LBFGS_WORK * size)
     waits = Waits(wait, wait * (rebuild + form.mending_cost) // rebuild)
-    offered = name == "auto" and size <= form.execution.room and wait < _LONGEST_RUN
+    offered = name == "auto" and order <= form.execution.room and wait < cost.LONGEST_RUN
     at_once = offered and wait < (_SHORT_RUN if may_hand_over else _LONG_RUN)
     if name == "dense" or at_once or form.execution.stage:
         steps = cost.patience(2 * rebuild, work + _DENSE_PRODUCTS * cost.matrix_vector(size))
         shortest = _SHORTEST_LIFETIME if may_hand_over else _SETTLED_LIFETIME
         usual = min(max(steps, shortest), LONGEST_LIFETIME)
         first = usual if form.execution.stage else shortest  # L-BFGS has left the start behind
+        lifetimes = Lifetimes(first, usual, LONGEST_LIFETIME)
+        if pattern is not None:
+            usual = min(1 + wait, _PLAIN_LIFETIME)
+            lifetimes = Lifetimes(*[LONGEST_LIFETIME] * 3 if form.quadratic else (1, usual, usual))
         return Plan(
             "BFGS from the Hessian",
-            lambda x, _: Dense.identity(x),
+            lambda x, _: Dense.identity(x) if pattern is None else Blocks.identity(x, pattern),
             patience=_DENSE_PATIENCE,
-            lifetimes=Lifetimes(first, usual, LONGEST_LIFETIME),
+            lifetimes=lifetimes,
             inner_iterations=_DENSE_INNER_ITERATIONS,
             most_boost=_MOST_BOOST,
             assembled=True,
@@ -94,7 +101,7 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
     return Plan(
         "L-BFGS",
         lambda x, curvature: LBFGS.empty(x, curvature, h, _WARMUP if cheap else 0),
-        lifetimes=_LIFETIMES if h.entry_steps else None,  # a rebuild renews only its units
+        lifetimes=_LIFETIMES if h.has_steps else None,  # a rebuild renews only its units
         inner_iterations=_INNER_ITERATIONS if h.differentiable else affordable,
         handover=waits if offered and may_hand_over else None,
     )

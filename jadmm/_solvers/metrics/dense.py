@@ -4,10 +4,9 @@ In units in which its diagonal is about one,
 
     B = H + μI    if that is positive definite, and otherwise    B = |H| + μI.
 
-|H| has the absolute values of H's eigenvalues or, for a linear model, of each row's curvature. As
-in Levenberg and Marquardt's method, μ rises while steps overshoot, and otherwise falls. The
-inverse of B + R is kept too, for the penalty R of the inner ADMM. After a step s that changed the
-gradient by Δ,
+|H| has the absolute values of H's eigenvalues or, for a linear model, of each row's curvature.
+`damping.py` sets μ. The inverse of B + R is kept too, for the penalty R of the inner ADMM. After a
+step s that changed the gradient by Δ,
 
     B⁺ = B + ΔΔᵀ/sᵀΔ − BssᵀB/sᵀBs,
 
@@ -15,7 +14,7 @@ with Δ damped towards Bs where sᵀΔ is small, and the inverse follows by Sher
 
 References:
     Nocedal and Wright, Numerical Optimization, 2nd ed., 2006: section 3.4 for the eigenvalues,
-    6.1 for the update, 10.3 for μ, and procedure 18.2 for the damping of Δ.
+    6.1 for the update, and procedure 18.2 for the damping of Δ.
 """
 
 from typing import NamedTuple
@@ -24,22 +23,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg import cost
+from jadmm._linalg.cholesky import Factored
 from jadmm._linalg.definite import absolute, top_eigenvalue, units_of
-from jadmm._linalg.inverse import inverse, is_definite
+from jadmm._linalg.inverse import inverse, is_definite, solver
 from jadmm._linalg.loops import choose, repeat, when
 from jadmm._linalg.vectors import all_finite, dot, epsilon, norm, outer, ratio
-from jadmm._solvers.metrics.dense_prox import minimiser
-from jadmm._solvers.metrics.inner_admm import WIDEST_SPECTRUM, tuned_penalty
+from jadmm._problems.two_block import Map, TwoBlock
+from jadmm._solvers.metrics import damping
+from jadmm._solvers.metrics.dense_prox import PENALTY, minimiser
+from jadmm._solvers.metrics.inner_admm import tuned_penalty
 from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
 
-# All were chosen on the tables, the sweep and CUTEst together.
-_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-8, 10, 100
-_STRAIN = 2  # μ rises if rejected steps have left B scaled up by this much
-_PENALTY = 0.1  # R
-# One step shrinks the whole of B by at most this; and, once B is back at its built size, by only
-# a root of that, since the update itself has mended the direction of the step.
-_LEAST_SHRINK, _SHRINK_ROOT = 0.3, 0.25
-_LEAST_DAMPING = 10  # times √n machine epsilons, which is the rounding in the eigenvalues of H
 _LEAST_PIVOT = 100  # in machine epsilons: a smaller denominator would ruin the inverse
 
 
@@ -60,8 +55,8 @@ class Dense(NamedTuple):
     @staticmethod
     def identity(x: Array) -> "Dense":
         eye, one, no = jnp.eye(x.size, dtype=x.dtype), jnp.ones((), x.dtype), jnp.zeros((), bool)
-        zeros, damping = jnp.zeros_like(x), _DAMPING_FALL * _FIRST_DAMPING * one
-        return Dense(one, eye, eye, zeros, zeros + 1, one, damping, no, zeros.ravel(), 0 * one)
+        zeros, mu = jnp.zeros_like(x), damping.FIRST * one
+        return Dense(one, eye, eye, zeros, zeros + 1, one, mu, no, zeros.ravel(), 0 * one)
 
     @property
     def diagonal(self) -> Array:
@@ -74,6 +69,14 @@ class Dense(NamedTuple):
     @property
     def penalty(self) -> Array:
         return self.scale * self.shift
+
+    @property
+    def products_per_factor(self) -> int:
+        return cost.cholesky(self.shift.size) // max(cost.matrix_vector(self.shift.size), 1)
+
+    def semismooth(self, problem: TwoBlock, weigh: Map) -> Factored:
+        matrix = problem.gram(weigh, problem.is_separable) + self.scale * self.matrix
+        return Factored(solver(matrix), jnp.diagonal(matrix))
 
     def times(self, v: Array) -> Array:
         return self.scale * (self.matrix @ v.ravel()).reshape(v.shape)
@@ -95,10 +98,7 @@ class Dense(NamedTuple):
         change = jnp.where(usable, ratio(change, length), 0).ravel()
         image = self.matrix @ s
         modelled, seen = dot(s, image), dot(s, change)
-        # Self-scaling: a model that is too large along the step is likely too large elsewhere.
-        shrink = jnp.clip(ratio(seen, self.scale * modelled), _LEAST_SHRINK, 1)
-        shrink = jnp.where(usable, shrink, 1)
-        scale = self.scale * jnp.where(self.scale > 1, shrink, shrink**_SHRINK_ROOT)
+        scale = damping.shrunk(self.scale, jnp.where(usable, ratio(seen, self.scale * modelled), 1))
         change, seen = change / scale, seen / scale
         mix = ratio((1 - DAMPING) * modelled, modelled - seen)
         mix = jnp.where(seen < DAMPING * modelled, mix, 1)
@@ -123,20 +123,16 @@ class Dense(NamedTuple):
     def rebuilt(self, model: Model, curvature: Curvature) -> "Dense":
         """It reads neither of the old matrices."""
         x, h = model.x, model.regularizer
-        # Without a derivative of the prox no Newton step makes up for a slow inner ADMM.
-        least = _LEAST_DAMPING * x.size**0.5 * epsilon(x)
-        least = max(least, 0 if h.differentiable else 1 / WIDEST_SPECTRUM)
-        damping = jnp.where(self.scale > _STRAIN, _DAMPING_RISE, 1 / _DAMPING_FALL) * self.damping
-        damping = jnp.clip(damping, least, 1)
-        units, matrix, exact = _definite(x, curvature, damping)
+        mu = damping.reviewed(self.damping, self.scale, model)
+        units, matrix, exact = _definite(x, curvature, mu)
         top = top_eigenvalue(matrix)
         usual = h.convex and h.differentiable and not h.absent
-        penalty = _PENALTY if usual else tuned_penalty(matrix, top, units**2, model)
+        penalty = PENALTY if usual else tuned_penalty(matrix, top, units**2, model)
         new = self.holding(units, matrix, top, penalty, h)
         # What the steps have taught about their own length holds on, until H agrees with it.
         known = ratio(self.scale * self.along, dot(self.direction, new.matrix @ self.direction))
         scale = jnp.maximum(jnp.fmin(known, self.scale), 1)
-        return new._replace(scale=scale, damping=damping, exact=exact)
+        return new._replace(scale=scale, damping=mu, exact=exact)
 
     def holding(
         self, units: Array, matrix: Array, top: Array, penalty: Array | float, h: Regularizer
@@ -162,18 +158,18 @@ class Dense(NamedTuple):
         )
 
 
-def _definite(x: Array, curvature: Curvature, damping: Array) -> tuple[Array, Array, Array]:
+def _definite(x: Array, curvature: Curvature, mu: Array) -> tuple[Array, Array, Array]:
     """Units, B in them, and whether it is the damped Hessian itself."""
     eye, by_rows = jnp.eye(x.size, dtype=x.dtype), curvature.hessian.by_rows
 
     def damped(hessian: Array) -> tuple[Array, Array, Array]:
         units = units_of(hessian, curvature.guess)
-        matrix = hessian / units / units[:, None] + damping * eye
+        matrix = hessian / units / units[:, None] + mu * eye
         return units, matrix, is_definite(matrix)
 
     if by_rows is None:
         units, matrix, exact = damped(curvature.hessian.matrix(x))
-        turned = when(~exact, lambda m: absolute(m) + damping * eye, matrix, curvature.unrolled)
+        turned = when(~exact, lambda m: absolute(m) + mu * eye, matrix, curvature.unrolled)
         return units, turned, exact
 
     def attempt(last: tuple) -> tuple:

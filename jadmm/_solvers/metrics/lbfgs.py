@@ -61,7 +61,7 @@ class LBFGS(NamedTuple):
             stamps=jnp.zeros(_MEMORY, jnp.int32),
             cores=jnp.stack([small, small]),
             top=base,
-            units=jnp.ones_like(x) if h.entry_steps else one,
+            units=jnp.ones_like(x) if h.has_steps else one,
             warmup=jnp.int32(warmup),
         )
 
@@ -151,9 +151,9 @@ class LBFGS(NamedTuple):
     def rebuilt(self, model: Model, curvature: Curvature) -> "LBFGS":
         """The pairs are kept if the units still fit and the steps make progress."""
         x, units, base = model.x, self.units, curvature.guess
-        if model.regularizer.entry_steps:
+        if model.regularizer.has_steps:
             product = curvature.hessian.times(x)
-            units, probe = equilibrated(product, units), probe_like(x)
+            units, probe = model.regularizer.evened(equilibrated(product, units)), probe_like(x)
             seen = norm(product(probe / units) / units) / norm(probe)
             base = jnp.where(jnp.any(units != 1) & (seen > 0), seen, base)
         new = LBFGS.empty(x, base, model.regularizer, self.warmup)._replace(units=units)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import dot, rounding, weighted_square
@@ -50,7 +51,7 @@ class Model(NamedTuple):
 
     def prox(self, v: Array, weights: Array) -> tuple[Array, Array]:
         """The prox of h at v in a diagonal metric, and the subgradient that it certifies."""
-        step = 1 / (weights if self.regularizer.entry_steps else jnp.max(weights))
+        step = 1 / (weights if self.regularizer.has_steps else jnp.max(weights))
         point = self.regularizer.prox(v, step)
         return point, (v - point) / step
 
@@ -99,6 +100,7 @@ class Hessian(NamedTuple):
     written: int  # array entries that one such product writes
     # For a linear model: the matrix, or on request the same with each row's curvature positive.
     by_rows: Callable[[Array, Array], Array] | None = None
+    pattern: Pattern | None = None  # if it is an arrow
 
     @staticmethod
     def of(smooth: Callable[[Array], Array], written: int) -> "Hessian":

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.arguments import shaped
+from jadmm._inputs.regularizer import NO_REGULARIZER
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import norm
 from jadmm._problems.form import penalty_terms
@@ -31,6 +32,7 @@ from jadmm._solvers.subproblem import Subproblem, minimise
 class Algorithm4(SweepAlgorithm):
     name = "sharing ADMM (Algorithm 4)"
     form: SharingForm
+    limit = NO_REGULARIZER  # on x₀
 
     def __init__(self, form: SharingForm, solver: Settings) -> None:
         super().__init__(form, solver, None, solver.sequential)
@@ -54,6 +56,7 @@ class Algorithm4(SweepAlgorithm):
             smooth=lambda x0: self.form.coupling(x0) + penalty_terms(x0 - total, iterate.y, rho),
             curvature=rho + self.lipschitz(iterate),
             force=norm(iterate.y) + rho * norm(total),
+            regularizer=self.limit,
         )
         return minimise(subproblem, iterate.x0, unrolled=self.form.execution.unrolled)
 

@@ -8,7 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Function
+from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
+from jadmm._problems.rows_form import RowsForm
 from jadmm._results.certificate import Certificate
 from jadmm._results.status import Status, first_of
 from jadmm._solvers.iteration import CHECK_INTERVAL, PARTIAL_CHECK_INTERVAL, Algorithm
@@ -100,3 +102,12 @@ class PaperAlgorithm(Algorithm[K]):
             return self.theorem(iterate)
         remark = "The theorems need subproblems that are solved, and inner_steps cuts them short."
         return Certificate(None, {}, False, remark)
+
+
+def with_prices(report: Report, form: RowsForm, multiplier: Array) -> Report:
+    """For blocks with terms, whose z no iterate keeps."""
+    steps = jnp.full_like(multiplier, report.step)
+    split = form.problem.prox(form.image(report.x) - steps * multiplier, steps)
+    return report._replace(
+        multiplier=multiplier, split=split, penalties=1 / steps, settled=jnp.ones((), bool)
+    )

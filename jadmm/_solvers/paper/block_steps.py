@@ -12,6 +12,7 @@ from jadmm._linalg.vectors import dot, norm
 from jadmm._problems.piece import Piece
 from jadmm._problems.split_form import SplitForm
 from jadmm._solvers.paper.base import Settings
+from jadmm._solvers.paper.inner_terms import minimise_with_terms
 from jadmm._solvers.paper.lipschitz import Estimate
 from jadmm._solvers.subproblem import Subproblem, minimise
 
@@ -24,6 +25,7 @@ class Row(NamedTuple):
     x: Array
     estimate: Estimate | None  # of its cost; None if there is none, or the user gave L
     solved: Array
+    prices: dict[int, Array]  # of its terms
 
 
 class Load(NamedTuple):
@@ -93,19 +95,26 @@ class BlockSteps:
         own = 0 if row.estimate is None else row.estimate.lipschitz
         tau = own + load.known + weight * load.squared_norm
         tau = jnp.where(tau > 0, tau, 1)
-        if self.solver.exact:
+        exact, slope, prices = self.solver.exact, jax.grad(smooth)(row.x), row.prices
+        force, unrolled = load.squared_norm**0.5 * norm(multiplier), self.form.execution.unrolled
+        subproblem = Subproblem(smooth, tau, force, piece.regularizer)
+        if piece.rows:
+
+            def tangent(x: Array) -> Array:
+                return dot(slope + tau / 2 * (x - row.x), x - row.x)
+
             subproblem = Subproblem(
-                smooth, tau, load.squared_norm**0.5 * norm(multiplier), piece.regularizer
+                smooth if exact else tangent, tau, force + norm(slope), piece.regularizer
             )
-            inner, unrolled = self.solver.inner, self.form.execution.unrolled
-            x, solved = minimise(subproblem, row.x, inner, unrolled, self.solver.inner_steps)
+            x, prices, solved = minimise_with_terms(subproblem, piece.rows, row.x, prices, unrolled)
+        elif exact:
+            inner, steps = self.solver.inner, self.solver.inner_steps
+            x, solved = minimise(subproblem, row.x, inner, unrolled, steps)
         else:
-            x, solved = (
-                piece.regularizer.prox(row.x - jax.grad(smooth)(row.x) / tau, 1 / tau),
-                row.solved,
-            )
+            x, solved = piece.regularizer.prox(row.x - slope / tau, 1 / tau), row.solved
         if row.estimate is None:
-            return Row(x, None, solved)
+            return Row(x, None, solved, prices)
         estimate, rejected = row.estimate.watch_step(piece.cost, row.x, x)
-        rejected &= self.solver.rho is None or not self.solver.exact
-        return Row(jnp.where(rejected, row.x, x), estimate, solved | rejected)
+        rejected &= self.solver.rho is None or not exact
+        x, prices = choose(rejected, (row.x, row.prices), (x, prices))
+        return Row(x, estimate, solved | rejected, prices)

@@ -6,9 +6,11 @@ from jax.typing import ArrayLike
 
 from jadmm._inputs.arguments import nonnegative, positive, whole_number
 from jadmm._inputs.tracing.reader import Reader
+from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus import Consensus
 from jadmm._problems.consensus_form import ConsensusForm
+from jadmm._problems.local_form import LocalForm
 from jadmm._results.status import Status
 from jadmm._solvers.iteration import Algorithm
 from jadmm._solvers.paper.algorithm_0 import Algorithm0
@@ -17,6 +19,8 @@ from jadmm._solvers.paper.algorithm_4 import Algorithm4
 from jadmm._solvers.paper.algorithms_1_and_2 import Algorithm2
 from jadmm._solvers.paper.base import Settings
 from jadmm._solvers.paper.in_a_metric import InAMetric
+from jadmm._solvers.paper.limited_sharing import LimitedSharing
+from jadmm._solvers.paper.local_consensus import LocalConsensus
 from jadmm._solvers.paper.two_block import TwoBlockFamily
 from jadmm._solvers.solver import BuiltIn, checked_schedule
 from jadmm.schedules import Schedule
@@ -47,9 +51,16 @@ class _Paper(BuiltIn):
             plain = (Algorithm2 if self._exact else Algorithm3)(form, settings)
             return plain if self.metric is None else InAMetric(plain)
         if self.metric is not None:
-            raise ValueError(f"metric={self.metric!r} is for Consensus; here it must be None")
+            raise ValueError(
+                f"metric={self.metric!r} is for Consensus without local or terms: pass None"
+            )
+        rows = form if isinstance(form, BlockTermsForm) else None
+        form = form if rows is None else rows.inner
+        if isinstance(form, LocalForm):
+            return LocalConsensus(form, rows, settings)
         kind: Any = Algorithm0 if form.has_constraints else Algorithm4
-        algorithm = (TwoBlockFamily if isinstance(form, CompositeForm) else kind)(form, settings)
+        kind = TwoBlockFamily if isinstance(form, CompositeForm) else kind
+        algorithm = kind(form, settings) if rows is None else LimitedSharing(form, rows, settings)
         algorithm.name = ("" if self._exact else "linearized ") + algorithm.name
         return algorithm
 

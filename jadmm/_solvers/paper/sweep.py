@@ -1,6 +1,7 @@
 """What Algorithms 0 and 4 share: the sweep, the constants of the blocks, and the measures."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Iterate(NamedTuple):
     whole_norm: Array  # ‖[A₁ … A_K]‖²
     upkeep: Upkeep
     watched: Any = None
+    multiplier: Array | None = None  # of the blocks' terms and the limit
 
     @property
     def xs(self) -> Array:
@@ -43,6 +45,7 @@ class Iterate(NamedTuple):
             "x0": self.x0,
             "xs": self.xs,
             "y": self.y,
+            "multiplier": self.multiplier,
             "costs": [estimate and estimate.documented() for estimate in self.estimates],
             "coupling": self.coupling and self.coupling.documented(),
             "spectrum": {
@@ -107,10 +110,20 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         crowd = 1 if self.sequential or self.solver.schedule is not None else self.form.count
         return ratio(concavity, crowd * iterate.spectrum.lowest).max()
 
+    def prices(self, iterate: Iterate) -> list[dict[int, Array]]:
+        """Those of the blocks' terms, group by group."""
+        return [{} for _ in iterate.estimates]
+
+    def priced(self, iterate: Iterate, rows: Sequence[Row]) -> Iterate:
+        """With the prices of these rows."""
+        return iterate
+
     def sweep(self, iterate: Iterate, active: Active | None, rho: Array) -> Iterate:
         form, mask = self.form, None if active is None else active.blocks
-        parts = zip(form.space.split(iterate.x), iterate.estimates, strict=True)
-        rows = [Row(x, estimate, jnp.ones(len(x), bool)) for x, estimate in parts]
+        parts = zip(
+            form.space.split(iterate.x), iterate.estimates, self.prices(iterate), strict=True
+        )
+        rows = [Row(x, estimate, jnp.ones(len(x), bool), prices) for x, estimate, prices in parts]
         multiplier = iterate.y + rho * (iterate.x0 - form.image(iterate.x))
         load = Load(self.known_curvature(iterate), iterate.spectrum.highest)
         if self.sequential:
@@ -123,7 +136,7 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
                 load = load._replace(squared_norm=jnp.where(tighter, shared, load.squared_norm))
             rows = self.steps.in_parallel(rows, form.share(load), mask, multiplier, crowd * rho)
         failed = ~jnp.stack([row.solved.all() for row in rows]).all()
-        return iterate._replace(
+        return self.priced(iterate, rows)._replace(
             x=form.space.join([row.x for row in rows]),
             estimates=[row.estimate for row in rows],
             upkeep=iterate.upkeep._replace(inner_failed=failed),

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
-from jadmm._linalg.cholesky import Cholesky, Inverse
+from jadmm._linalg.cholesky import Cholesky, Factored, Inverse
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.sparse_gram import Entries
-from jadmm._problems.two_block import TwoBlock
+from jadmm._problems.two_block import Map, TwoBlock
 from jadmm._solvers.systems.system import (
     Gram,
     Solved,
@@ -49,6 +49,11 @@ class Dense:
     def _curvature(self, x: Array) -> Array:
         return dense(hessian_times(self.problem.f, x), x, self.problem.cost[1])
 
+    def _plus_curvature(self, matrix: Array, factor: Factor | None, x: Array) -> Array:
+        if self.fixed and factor is not None and factor.hessian is not None:
+            return matrix + factor.hessian
+        return matrix + self._curvature(x) if self.problem.degree >= 2 else matrix
+
     def _entries(self) -> Entries | None:
         return (entries := others(self.problem).entries) and entries.sorted()
 
@@ -79,8 +84,7 @@ class Dense:
 
             gram, part = formed(gram, own, form, self.fixed)
             matrix += part
-        if problem.degree >= 2:
-            matrix += old.hessian if old.hessian is not None and self.fixed else self._curvature(x)
+        matrix = self._plus_curvature(matrix, old, x)
         return old._replace(solver=(Inverse if self.lasting else Cholesky).of(matrix), gram=gram)
 
     def solve(
@@ -94,8 +98,15 @@ class Dense:
     def is_exact(self, factor: Factor) -> bool:
         return True
 
-    def hessian(self, factor: Factor) -> Array | None:
-        return factor.hessian
+    def semismooth_cost(self, room: int) -> int | None:
+        size, product = self.problem.size, 2 * sum(self.problem.cost)
+        return cost.semismooth(size, product) if size <= room else None
+
+    def semismooth(self, factor: Factor | None, x: Array, weigh: Map) -> Factored:
+        matrix = self._plus_curvature(
+            self.problem.gram(weigh, self.problem.is_separable), factor, x
+        )
+        return Factored(Cholesky.of(matrix).solve, jnp.diagonal(matrix))
 
     def precondition(self, factor: Factor, v: Array) -> Array:
         assert factor.solver is not None

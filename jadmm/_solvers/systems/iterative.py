@@ -69,9 +69,6 @@ class Iterative:
         uneven = jnp.ones((), bool) if new.circulant is None else ~new.circulant.fits
         return when(uneven, by_diagonal, new)
 
-    def hessian(self, factor: Preconditioner) -> None:
-        return None
-
     def precondition(self, factor: Preconditioner, v: Array) -> Array:
         (diagonal, circulant), grid = factor, self.problem.grid
         if circulant is None:

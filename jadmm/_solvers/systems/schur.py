@@ -19,14 +19,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
-from jadmm._linalg.cholesky import Cholesky, Inverse
+from jadmm._linalg.cholesky import Cholesky, Factored, Inverse
 from jadmm._linalg.equilibration import PROBES
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.probes import row_norms
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._linalg.vectors import epsilon
-from jadmm._problems.two_block import TwoBlock
+from jadmm._problems.two_block import Map, TwoBlock
+from jadmm._solvers.systems.dense import Dense
 from jadmm._solvers.systems.system import (
+    RIDGE,
     Gram,
     Solved,
     formed,
@@ -35,8 +37,6 @@ from jadmm._solvers.systems.system import (
     of_others,
     others,
 )
-
-_RIDGE = 2 / 3  # as a power of ε; chosen on Maros and Mészáros's QPs, where 0.75 does as well
 
 
 class Factor(NamedTuple):
@@ -74,7 +74,7 @@ class Schur:
     def factorised(self, old: Factor, x: Array, weights: Array, units: Array) -> Factor:
         problem, rest, own = self.problem, others(self.problem), of_others(self.problem, weights)
         # A variable with no curvature at all would make the complement infinite.
-        diagonal = of_identities(problem, weights, 2) + epsilon(x) ** _RIDGE * units**2
+        diagonal = of_identities(problem, weights, 2) + epsilon(x) ** RIDGE * units**2
         if problem.degree >= 2:  # the norm of a row of ∇²f is its entry, if it has only one
             diagonal += units * row_norms(hessian_times(problem.f, x), 1 / units, PROBES, jitter=0)
 
@@ -115,8 +115,12 @@ class Schur:
     def is_exact(self, factor: Factor) -> bool:
         return self.problem.degree < 2
 
-    def hessian(self, factor: Factor) -> None:
-        return None
+    def semismooth_cost(self, room: int) -> int | None:
+        return Dense(self.problem, self.fixed, False).semismooth_cost(room)
+
+    def semismooth(self, factor: Factor, x: Array, weigh: Map) -> Factored:
+        """By the whole matrix, since an identity's weights may now vanish, or not be diagonal."""
+        return Dense(self.problem, self.fixed, False).semismooth(None, x, weigh)
 
     def precondition(self, factor: Factor, v: Array) -> Array:
         return self._eliminated(factor, v, 0)[0]

@@ -1,4 +1,4 @@
-"""The linear system that ADMM and the interior point method share, for weights W of the rows:
+"""The linear system that ADMM and both Newton iterations share, for weights W of the rows:
 
     ∇²f·dx + Cᵀdy = force,    dy = W(C·dx − target).
 
@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
+from jadmm._linalg.cholesky import Factored
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import rounding
-from jadmm._problems.two_block import TwoBlock
+from jadmm._problems.two_block import Map, TwoBlock
 
 F = TypeVar("F")
+
+RIDGE = 2 / 3  # as a power of ε; chosen on Maros and Mészáros's QPs, where 0.75 does as well
 
 
 class Solved(NamedTuple):
@@ -52,11 +55,17 @@ class System(Protocol[F]):
 
     def is_exact(self, factor: F) -> Array | bool: ...
 
-    def hessian(self, factor: F) -> Array | None:
-        """∇²f, if it is constant and at hand."""
-
     def precondition(self, factor: F, v: Array) -> Array:
         """Something like K⁻¹v, cheaply."""
+
+
+class Direct(System[F], Protocol[F]):
+    """One that factorises. It also takes the W of a semismooth step, which need not be diagonal."""
+
+    def semismooth_cost(self, room: int) -> int | None:
+        """Of all such steps of a run; None if their matrix would be of an order above `room`."""
+
+    def semismooth(self, factor: F, x: Array, weigh: Map) -> Factored: ...
 
 
 class Gram(NamedTuple):

@@ -20,6 +20,7 @@ References:
     42(6), 2020.
 """
 
+import functools
 from typing import Generic, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ from jadmm._solvers.default.two_block.confined import confined_step, ends_at_bou
 from jadmm._solvers.default.two_block.penalty import Penalty
 from jadmm._solvers.default.two_block.point import Outlook, Point
 from jadmm._solvers.default.two_block.scaling import Scaling, concavity, first_penalty
-from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, reweighted
+from jadmm._solvers.default.two_block.takeover import LEAST_ADMM, Takeover, reweighted
 from jadmm._solvers.default.two_block.x_steps import Anchor, Stepped, XStep
 from jadmm._solvers.semismooth import Outer, newton_step
 from jadmm._solvers.systems.system import F
@@ -67,11 +68,10 @@ class Splitting(NamedTuple, Generic[F]):
 
 
 class ADMM(Generic[F]):
-    def __init__(self, x_step: XStep[F], takeover: int | None, fixed: bool, unrolled: bool) -> None:
-        """Newton steps take over after `takeover` products with the x step's matrix, if ever.
-
-        If the problem is not `fixed`, it may change between iterations.
-        """
+    def __init__(
+        self, x_step: XStep[F], takeover: Takeover[F] | None, fixed: bool, unrolled: bool
+    ) -> None:
+        """If the problem is not `fixed`, it may change between iterations."""
         self.problem, self.x_step, self.takeover = x_step.problem, x_step, takeover
         self.fixed, self.unrolled, last = fixed, unrolled, self.problem.terms[-1]
         self.h = last.g if last.is_h and self.problem.degree > 2 else None
@@ -125,7 +125,7 @@ class ADMM(Generic[F]):
         )
 
     def is_newton(self, state: Splitting[F]) -> Array:
-        return jnp.zeros((), bool) if self.takeover is None else state.spent > self.takeover
+        return jnp.zeros((), bool) if self.takeover is None else state.spent > self.takeover.after
 
     def advance(self, state: Splitting[F]) -> Splitting[F]:
         if self.takeover is None:
@@ -192,15 +192,15 @@ class ADMM(Generic[F]):
         return state._replace(s=s, anderson=anderson, base=None if state.base is None else s)
 
     def _newton_step(self, state: Splitting[F]) -> Splitting[F]:
-        assert state.outer is not None and state.centre is not None
+        assert self.takeover is not None and state.outer is not None and state.centre is not None
         problem, x, units, (centre, rest) = (
             self.problem,
             state.point.x,
             state.scaling.units,
             state.centre,
         )
-        known = self.x_step.hessian(state.factor) if self.fixed else None
-        given = state.outer, state.rows, known, self.unrolled
+        factorise = functools.partial(self.takeover.system.semismooth, state.factor, x)
+        given = state.outer, state.rows, factorise, self.unrolled
         offsets = problem.lowest(state.point.image)
         if problem.degree > 2:
             step = newton_step(problem, x, *given, offsets=offsets)

@@ -1,4 +1,4 @@
-"""The stages of `stages.py` as an iteration of the loop, for `Composite` and `Constrained`.
+"""The stages of `stages.py` as an iteration of the loop, for every problem with rows.
 
 The form supplies the splitting, and translates between its variables and the problem's own. Under
 a schedule one step takes a round, and each block takes its share of the new x at its visit.
@@ -13,10 +13,10 @@ from jax import Array, lax
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import all_finite, dot, epsilon, norm
-from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
+from jadmm._problems.rows_form import RowsForm
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
 from jadmm._results.status import Status, first_of
@@ -41,6 +41,7 @@ class Iterate(NamedTuple):
     x: Array
     x0: Array
     y: Array
+    duals: Array | None  # of the blocks' terms and the limit, if y is not that of the rows
     rho: Array
     copies: Array | None  # where each block stands within a round; None if none sits out
     # One for each stage. All but the first are without their matrices, and blank until reached.
@@ -59,15 +60,19 @@ class Iterate(NamedTuple):
     def xs(self) -> Array:
         return self.x if self.copies is None else self.copies
 
+    @property
+    def multiplier(self) -> Array:
+        return self.y if self.duals is None else self.duals
+
     def _documented(self) -> dict[str, Array]:
         """For checkpoints: the rest can be rebuilt from x and these."""
-        return {"multiplier": self.y, "rho": self.rho, "y": self.y}
+        return {"multiplier": self.multiplier, "rho": self.rho, "y": self.y}
 
 
 class TwoBlockAlgorithm(Algorithm[Iterate]):
     keeps_best = True
 
-    def __init__(self, form: CompositeForm | ConstrainedForm, metric: str, partial: bool) -> None:
+    def __init__(self, form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> None:
         self.form, self.view, self.execution = form, form.two_block(), form.execution
         ladder = stages(self.view.problem, metric, form.execution)
         self.methods = [stage.method for stage in ladder]
@@ -75,7 +80,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         self.method, self.is_over = self.methods[self.stage], ladder[self.stage].is_over
         self.problem, self.name, self.partial = self.method.problem, self.method.name, partial
         self.rows = self.view.problem.rows
-        self.h_is_term = self.problem.rows > self.rows
+        self.h_is_term = self.problem.terms[-1].is_h
 
     def start(self, x: Array) -> Iterate:
         return self._begun(self.form.admit(x), None)
@@ -88,11 +93,12 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         later = (jax.eval_shape(method.start, v, y, scaling) for method in self.methods[1:])
         blank = jax.tree.map(jnp.zeros_like, [memory._replace(factor=None) for memory in later])
         outlook = self.methods[0].outlook(first)
-        _, x0, y = self._shown(outlook)
+        _, x0, y, duals = self._shown(outlook)
         return Iterate(
             x=x,
             x0=x0,
             y=y,
+            duals=duals,
             rho=outlook.rho,
             copies=x if self.partial else None,
             memories=(first, *blank),
@@ -158,16 +164,19 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
             | (not self.stage)
         )
 
-    def _shown(self, outlook: Outlook) -> tuple[Array, Array, Array]:
+    def _shown(self, outlook: Outlook) -> tuple[Array, Array, Array, Array | None]:
         """With an x in the set of h."""
         point = outlook.point
         x = point.z[self.rows :] if self.h_is_term else point.x
-        return self.view.shown(x, point.z[: self.rows], point.y[: self.rows])
+        x, z, y = self.view.shown(x, point.z[: self.rows], point.y[: self.rows])
+        return (
+            (x, z, y, None) if self.view.of_blocks is None else (x, *self.view.of_blocks(x, y), y)
+        )
 
     def _up_to_date(self, iterate: Iterate, outlook: Outlook) -> Iterate:
         """With the problem's own variables. The start is kept as it was given."""
-        x, x0, y = self._shown(outlook)
-        return iterate._replace(x=jnp.where(iterate.age > 0, x, iterate.x), x0=x0, y=y)
+        x, x0, y, duals = self._shown(outlook)
+        return iterate._replace(x=jnp.where(iterate.age > 0, x, iterate.x), x0=x0, y=y, duals=duals)
 
     def _signature(self, outlook: Outlook) -> Array:
         """A few numbers that change with the problem's data."""
@@ -186,7 +195,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         return Drift(jnp.where(iterate.age > 0, change, jnp.inf), close * abs(iterate.signature))
 
     def restarted(self, iterate: Iterate, x: Array, warm: Array) -> Iterate:
-        return self._begun(self.form.admit(x), jnp.where(warm, iterate.y, 0))
+        return self._begun(self.form.admit(x), jnp.where(warm, iterate.multiplier, 0))
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
         return self.method.needs_review(iterate.memories[self.stage])
@@ -258,7 +267,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         iterate, point, ray = self._up_to_date(iterate, now), now.point, now.ray[: self.rows]
         return Report(
             x=iterate.x,
-            multiplier=iterate.y,
+            multiplier=iterate.multiplier,
             step=1 / jnp.max(now.penalties),
             settled=now.doubt <= target.tol,
             size=iterate.early_size,

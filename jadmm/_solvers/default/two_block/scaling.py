@@ -58,6 +58,8 @@ def scaling_of(problem: TwoBlock, x: Array) -> Scaling:
 
     def weight(term: Term, rows: Array) -> Array:
         scale = rows if term.multiple is None else units / jnp.abs(term.multiple)
+        if term.g.mean is not None:
+            return term.g.evened(scale**2)
         alike = not all(g.entry_steps or (g.congruent and shaped) for g in (term.g, problem.h))
         return jnp.exp(2 * jnp.mean(jnp.log(scale))) if alike else scale**2
 

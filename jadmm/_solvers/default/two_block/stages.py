@@ -22,16 +22,16 @@ from jadmm._solvers.default.two_block.interior.method import Interior
 from jadmm._solvers.default.two_block.point import Method, Outlook
 from jadmm._solvers.default.two_block.takeover import takeover
 from jadmm._solvers.default.two_block.x_steps import Newton, direct_step
+from jadmm._solvers.systems.blocks import Blocks
 from jadmm._solvers.systems.dense import Dense
 from jadmm._solvers.systems.iterative import Iterative
 from jadmm._solvers.systems.schur import Schur
-from jadmm._solvers.systems.system import System
+from jadmm._solvers.systems.system import Direct
 
 # What runs usually take, on the QPs and the random splits: factorisations of ADMM and of the
 # interior point method; products with K in an iteration, or to refine one; and iterations of ADMM.
 _ADMM_FACTORS, _INTERIOR_FACTORS, _PRODUCTS, _SHORT_RUN = 2, 15, 10, 200
-_LONGEST_RUN = 10_000  # the default limit, within which a dearer stage would never be reached
-_LONGEST_WAIT = _LONGEST_RUN // 4  # which leaves the next stage most of that limit
+_LONGEST_WAIT = cost.LONGEST_RUN // 4  # which leaves the next stage most of the default limit
 _SMALL = 1000  # the order up to which a matrix takes too little memory to forbid it
 
 
@@ -57,25 +57,28 @@ def stages(problem: TwoBlock, metric: str, execution: Execution) -> list[Stage]:
     product = 2 * sum(problem.cost)
     iteration = cost.OVERHEAD + _PRODUCTS * product
 
-    def cheapest(lasting: bool, uses: int) -> System | None:
-        systems: list[System] = [Dense(problem, fixed, lasting)]
-        if 0 < problem.other_rows < problem.rows and (problem.degree < 2 or not lasting):
+    def cheapest(lasting: bool, uses: int) -> Direct | None:
+        systems: list[Direct] = [Dense(problem, fixed, lasting)]
+        if problem.structure is not None:
+            systems = [Blocks(problem, problem.structure, lasting)]
+        elif 0 < problem.other_rows < problem.rows and (problem.degree < 2 or not lasting):
             systems.append(Schur(problem, fixed, lasting))
 
-        def price(system: System) -> int:
+        def price(system: Direct) -> int:
             """The more data f has, the less of its Hessian is likely to be on the diagonal."""
             rough = isinstance(system, Schur) and problem.degree >= 2
             return system.cost + rough * _PRODUCTS * problem.of_f.read
 
         reachable = (s for s in systems if s.order <= room)
         best = min(reachable, key=price, default=None)
-        dear = best is None or (metric != "dense" and uses * best.cost > _LONGEST_RUN * iteration)
+        dear = best is None or (
+            metric != "dense" and uses * best.cost > cost.LONGEST_RUN * iteration
+        )
         return None if dear else best
 
     later, price = [], 0
     if (system := cheapest(True, _ADMM_FACTORS)) is not None:
-        finish = takeover(problem) if problem.size <= room else None
-        finish = finish if finish is not None and finish < _PRODUCTS * _LONGEST_RUN else None
+        finish = takeover(problem, system, room, _PRODUCTS * cost.LONGEST_RUN)
         later = [Stage(ADMM(Newton(problem, system, unrolled), finish, fixed, unrolled))]
         price = _ADMM_FACTORS * system.cost
     polyhedral = all(term.g.polyhedral for term in problem.terms)

@@ -1,29 +1,33 @@
 """When Newton steps take over from ADMM, and how they mend its weights."""
 
+from typing import Generic, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm._linalg import cost
 from jadmm._linalg.probes import row_norms
 from jadmm._linalg.vectors import dot, epsilon, norm, rounding
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.semismooth import Step
+from jadmm._solvers.systems.system import Direct, F
 
-# All were chosen on the splits benchmark and the random splits.
-_PRODUCT_SPEEDUP = 10  # of a product of matrices over one with a vector, per entry
-_OVERHEAD = 30_000  # entries that an iteration costs at the least
-# ADMM goes first, for about what the Newton steps would cost, and long enough to find its penalty.
-_STEPS_EXPECTED, _VARIABLES_PER_STEP, LEAST_ADMM = 5, 20, 10
+LEAST_ADMM = 10  # iterations, in which it finds its penalty; chosen on the random splits
 _LAG, _BOOST = 100, 10  # chosen on the problems of known status
 
 
-def takeover(problem: TwoBlock) -> int | None:
-    """After how many of ADMM's products with its matrix Newton steps take over, if they apply."""
-    cheap = all(term.g.differentiable for term in problem.terms)
-    if not cheap:
+class Takeover(NamedTuple, Generic[F]):
+    system: Direct[F]
+    after: int  # so many of ADMM's products with its matrix, which cost what the steps will
+
+
+def takeover(problem: TwoBlock, system: Direct[F], room: int, most: int) -> Takeover[F] | None:
+    """None if Newton steps do not apply, or would wait for more than `most` products."""
+    price = system.semismooth_cost(room)
+    if price is None or not all(term.g.differentiable for term in problem.terms):
         return None
-    product, size = 2 * sum(problem.cost), problem.size
-    step = size * (product + size**2 // 3) // _PRODUCT_SPEEDUP
-    return (_STEPS_EXPECTED + size // _VARIABLES_PER_STEP) * step // (product + _OVERHEAD)
+    after = cost.products(price, 2 * sum(problem.cost))
+    return Takeover(system, after) if after < most else None
 
 
 def reweighted(problem: TwoBlock, x: Array, step: Step, rows: Array, first: Array) -> Array:

@@ -54,8 +54,6 @@ class XStep(Protocol[F]):
 
     def is_exact(self, factor: F) -> Array | bool: ...
 
-    def hessian(self, factor: F) -> Array | None: ...
-
     def solve(self, factor: F, anchor: Anchor, v: Array, penalty: Array) -> Stepped: ...
 
 
@@ -80,9 +78,6 @@ class Given:
 
     def is_exact(self, factor: None) -> bool:
         return True
-
-    def hessian(self, factor: None) -> None:
-        return None
 
     def solve(self, factor: None, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
         assert self.problem.x_step is not None
@@ -119,9 +114,6 @@ class Newton(Generic[F]):
 
     def is_exact(self, factor: F) -> Array | bool:
         return self.system.is_exact(factor)
-
-    def hessian(self, factor: F) -> Array | None:
-        return self.system.hessian(factor)
 
     def solve(self, factor: F, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
         problem, system, (x, image, gradient) = self.problem, self.system, anchor

@@ -211,10 +211,15 @@ class Interior(Generic[F]):
         if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
             slopes = jax.grad(problem.f)(z[-x.size :])
             z = z.at[-x.size :].set(jnp.where(jnp.isfinite(slopes), z[-x.size :], x))
-        primal, dual = norm(root * (image - z)), norm((gradient + problem.adjoint(y)) / units)
+        miss, extent = jnp.abs(image - z), length
+        if len(kinks.at) > 2:  # an offset in a fit would leave open which rows are on their kinks
+            extent = norm(root * jnp.where(kinks.exists[2], image - kinks.at[2], image))
+            miss = jnp.maximum(miss - epsilon(x) * jnp.abs(z), 0)
+            extent = jnp.minimum(extent + state.least[0], length)
+        primal, dual = norm(root * miss), norm((gradient + problem.adjoint(y)) / units)
         # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
         own = norm(gradient / units) + norm(kinks.slopes / root) + state.least[1]
-        error = jnp.maximum(primal / length, dual / (own + jnp.minimum(force, _BLOATED * own)))
+        error = jnp.maximum(primal / extent, dual / (own + jnp.minimum(force, _BLOATED * own)))
         point = Point(x, image, z, y, error, norm(x * units))
         best = Best(x, jnp.where(force < _BLOATED * own, y, 0), error)
         return point, best, lax.stop_gradient(jnp.sqrt(state.rho * force / length))

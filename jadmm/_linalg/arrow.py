@@ -1,0 +1,180 @@
+"""Symmetric matrices that are block diagonal but for a few rows, or but for a low rank:
+
+    [ corner  Bᵀ ]
+    [   B     H  ]        and        H + B·D·Bᵀ,        where H = diag(H₁, …, H_K).
+
+Either is solved by factorising all Hₖ side by side, and then one small Schur complement, which
+takes only the sum of their BₖᵀHₖ⁻¹Bₖ. Time and memory are linear in K.
+
+References:
+    Boyd and Vandenberghe, Convex Optimization, 2004, appendix C.4.
+    Curtis, Powell and Reid, "On the estimation of sparse Jacobian matrices", J. Inst. Math. Appl.
+    13(1), 1974, for reading one column of every block from a single product.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding
+
+from jadmm._linalg import batched, cost
+from jadmm._linalg.cholesky import LEAST_SHIFT, Cholesky
+from jadmm._linalg.hessian import Map, by_columns
+from jadmm._linalg.vectors import epsilon
+
+
+class Pattern(NamedTuple):
+    """A flat vector of common entries, and then of groups of equal blocks."""
+
+    common: int
+    groups: tuple[tuple[int, ...], ...]  # the number of blocks in each, and their size
+    rank: int = 0  # of the term B·D·Bᵀ
+    sharding: NamedSharding | None = None  # of an axis of blocks
+
+    @property
+    def probes(self) -> int:
+        """The products that show the whole of an arrow."""
+        return self.common + max(size for _, size in self.groups)
+
+    @property
+    def entries(self) -> int:
+        border = self.common + self.rank
+        return border**2 + sum(count * size * (size + border) for count, size in self.groups)
+
+    @property
+    def order(self) -> int:
+        """That of a dense matrix of as many entries, or of the whole one if that has fewer."""
+        size = self.common + sum(map(math.prod, self.groups))
+        return min(math.isqrt(self.entries), max(size, self.rank))
+
+    @property
+    def cost(self) -> int:
+        """Of a factorisation."""
+        border = self.common + self.rank
+        return cost.inverse(border) + sum(cost.blocks(*group, border) for group in self.groups)
+
+    def split(self, v: Array) -> tuple[Array, list[Array]]:
+        """Along the last axis."""
+        parts, first = [], self.common
+        for count, size in self.groups:
+            parts.append(v[..., first : first + count * size].reshape(*v.shape[:-1], count, size))
+            first += count * size
+        return v[..., : self.common], parts
+
+    def placed(self, blocks: Array) -> Array:
+        """Each on its own device, if they divide evenly."""
+        if self.sharding is None or len(blocks) % self.sharding.num_devices:
+            return blocks
+        return lax.with_sharding_constraint(blocks, self.sharding)
+
+
+def joined(common: Array, parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([common, *(part.ravel() for part in parts)])
+
+
+class Arrow(NamedTuple):
+    corner: Array
+    blocks: list[Array]  # the Hₖ of each group
+    borders: list[Array]  # and its Bᵀ, shaped (common entries, blocks, size)
+
+    @staticmethod
+    def of(product: Map, pattern: Pattern, like: Array, written: int) -> "Arrow":
+        """The matrix of a symmetric map, one use of which writes `written` entries."""
+        common = pattern.common
+        own = (common + lax.broadcasted_iota(jnp.int32, group, 1) for group in pattern.groups)
+        colours = joined(lax.iota(jnp.int32, common), list(own))
+        corner, parts = by_columns(
+            lambda j: pattern.split(product((colours == j).astype(like.dtype))),
+            pattern.probes,
+            written + like.size,
+        )
+        blocks = [part[common : common + part.shape[2]].swapaxes(0, 1) for part in parts]
+        borders = [part[:common] for part in parts]
+        return Arrow(corner[:common], list(map(pattern.placed, blocks)), borders)
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern(len(self.corner), tuple(blocks.shape[:2] for blocks in self.blocks))
+
+    @property
+    def diagonal(self) -> Array:
+        return joined(jnp.diagonal(self.corner), [jnp.diagonal(b, 0, 1, 2) for b in self.blocks])
+
+    def plus_diagonal(self, diagonal: Array) -> "Arrow":
+        common, parts = self.pattern.split(diagonal)
+        blocks = list(map(batched.plus_diagonal, self.blocks, parts))
+        return self._replace(corner=self.corner + jnp.diag(common), blocks=blocks)
+
+    def times(self, v: Array) -> Array:
+        common, parts = self.pattern.split(v)
+        groups = zip(self.blocks, self.borders, parts, strict=True)
+        own = [batched.times(H, part) + jnp.tensordot(common, B, 1) for H, B, part in groups]
+        return joined(self.corner @ common + _contracted(self.borders, parts), own)
+
+
+class Elimination(NamedTuple):
+    """Hₖ⁻¹ = RₖᵀRₖ."""
+
+    roots: list[Array]
+    leaning: list[Array]  # the RₖBₖ, shaped like the borders
+
+    @staticmethod
+    def of(blocks: Sequence[Array], borders: Sequence[Array]) -> "Elimination":
+        """A block that is not positive definite is shifted, as in `cholesky.py`."""
+        roots = []
+        for matrices in blocks:
+            sizes = jnp.abs(jnp.diagonal(matrices, 0, 1, 2))
+            sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.mean(), 1))
+            roots.append(batched.shifted_roots(matrices, sizes, LEAST_SHIFT * epsilon(sizes))[0])
+        return Elimination.with_roots(roots, borders)
+
+    @staticmethod
+    def with_roots(roots: list[Array], borders: Sequence[Array]) -> "Elimination":
+        return Elimination(roots, list(map(batched.times_each, roots, borders)))
+
+    @property
+    def gram(self) -> Array:
+        """BᵀH⁻¹B."""
+        return jnp.asarray(sum(jnp.tensordot(W, W, ((1, 2), (1, 2))) for W in self.leaning))
+
+
+class Factor(NamedTuple):
+    elimination: Elimination
+    schur: Cholesky
+    root: Array | None  # L, where D = LLᵀ; None for an arrow
+
+    @staticmethod
+    def of(arrow: Arrow) -> "Factor":
+        arrow = lax.stop_gradient(arrow)
+        elimination = Elimination.of(arrow.blocks, arrow.borders)
+        return Factor(elimination, Cholesky.of(arrow.corner - elimination.gram), None)
+
+    @staticmethod
+    def of_low_rank(blocks: list[Array], borders: list[Array], middle: Array) -> "Factor":
+        """By Woodbury's identity, in a form that needs no inverse of D, which is the `middle`."""
+        elimination, factor = (
+            Elimination.of(*lax.stop_gradient((blocks, borders))),
+            Cholesky.of(middle),
+        )
+        root = factor.lower / factor.scale[:, None]
+        schur = jnp.eye(len(root), dtype=root.dtype) + root.T @ elimination.gram @ root
+        return Factor(elimination, Cholesky.of(schur), root)
+
+    def solve(self, target: Array) -> Array:
+        (roots, leaning), root = self.elimination, self.root
+        groups = tuple(R.shape[:2] for R in roots)
+        common, parts = Pattern(len(leaning[0]) if root is None else 0, groups).split(target)
+        parts = list(map(batched.times, roots, parts))
+        if root is None:
+            small = common = self.schur.solve(common - _contracted(leaning, parts))
+        else:
+            small = root @ self.schur.solve(_contracted(leaning, parts) @ root)
+        parts = [part - jnp.tensordot(small, W, 1) for part, W in zip(parts, leaning, strict=True)]
+        return joined(common, list(map(batched.transposed_times, roots, parts)))
+
+
+def _contracted(borders: Sequence[Array], parts: Sequence[Array]) -> Array:
+    return jnp.asarray(sum(map(jnp.tensordot, borders, parts)))

@@ -1,0 +1,79 @@
+"""Cholesky's method on a stack of matrices, which gives the inverse R of each factor: A⁻¹ = RᵀR.
+
+On a CPU, jaxlib's batched LAPACK calls wait for other threads of XLA's own pool, and two of them
+at once can wait for ever. So small matrices are bordered row by row, with batched products only,
+and larger ones go to LAPACK one at a time.
+
+References:
+    Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed., 2002, sections 10.1 and 14.2.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jadmm._linalg.cholesky import GROWTH, MOST_TRIES
+from jadmm._linalg.loops import repeat
+
+_WIDEST_BORDERED = 16  # rows; LAPACK's 2 µs for each call are then the lesser cost
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("kij,kj->ki", matrices, vectors)
+
+
+def transposed_times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("kji,kj->ki", matrices, vectors)
+
+
+def times_each(matrices: Array, vectors: Array) -> Array:
+    """`times` along a further leading axis. XLA is slow on a batch of tiny products of matrices."""
+    if 1 < matrices.shape[-1] <= _WIDEST_BORDERED:
+        return lax.map(functools.partial(times, matrices), vectors)
+    return jnp.einsum("kij,ckj->cki", matrices, vectors)
+
+
+def plus_diagonal(matrices: Array, diagonals: Array) -> Array:
+    return matrices + diagonals[..., None] * jnp.eye(diagonals.shape[-1], dtype=matrices.dtype)
+
+
+def shifted_roots(matrices: Array, weights: Array, least: Array | float) -> tuple[Array, Array]:
+    """R for each matrix + shift·diag(weights), and the shifts: from `least` up, as needed."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shifts = jnp.where(jnp.isfinite(carry[0][:, -1, -1]), 1, GROWTH) * carry[1]
+        return _roots(plus_diagonal(matrices, shifts[:, None] * weights)), shifts
+
+    begin = matrices * jnp.nan, jnp.zeros_like(weights[:, 0]) + least / GROWTH
+    return repeat(
+        lambda carry: ~jnp.isfinite(carry[0][:, -1, -1]).all(), attempt, begin, MOST_TRIES
+    )
+
+
+def _roots(matrices: Array) -> Array:
+    """Not finite for a matrix that is not positive definite."""
+    small = matrices.shape[-1] <= _WIDEST_BORDERED
+    on_cpu = _bordered if small else functools.partial(lax.map, _root)
+    return lax.platform_dependent(matrices, cpu=on_cpu, default=jax.vmap(_root))
+
+
+def _root(matrix: Array) -> Array:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _bordered(matrices: Array) -> Array:
+    places = lax.iota(jnp.int32, matrices.shape[-1])
+
+    def extend(j: Array, roots: Array) -> Array:
+        row = lax.dynamic_index_in_dim(matrices, j, 1, keepdims=False)
+        factor = times(roots, row)
+        # The sum takes in every entry, so that an earlier failure reaches the last pivot.
+        pivots = jnp.sum(jnp.where(places == j, row, 0) - factor**2, axis=1, keepdims=True)
+        new = jnp.where(places == j, 1, -transposed_times(roots, factor)) * lax.rsqrt(pivots)
+        return lax.dynamic_update_index_in_dim(roots, new, j, 1)
+
+    return lax.fori_loop(0, len(places), extend, jnp.zeros_like(matrices))

@@ -1,0 +1,101 @@
+"""Blocks with terms of their own, or with a limit on their total, as one problem with rows.
+
+The rows are those of the first term in every block, then of the second, and at last the limit's.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._inputs.node import PyTree
+from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.vectors import all_finite
+from jadmm._problems.block_terms import Blockwise
+from jadmm._problems.form import Report
+from jadmm._problems.local_form import LocalForm
+from jadmm._problems.rows_form import RowsForm
+from jadmm._problems.sharing_form import SharingForm
+from jadmm._problems.two_block import Term, TwoBlock, View
+
+_BLAMED = 0.1  # of the largest share in a proof of infeasibility; what is left of the others fades
+
+
+class WithRows(Protocol):
+    @property
+    def rows(self) -> dict[int, Term]: ...
+
+
+class BlockTermsForm(RowsForm):
+    """`inner` is the same problem without them."""
+
+    def __init__(self, inner: LocalForm | SharingForm, limit: Term | None = None) -> None:
+        self.inner, self.limit, self.count, space = inner, limit, inner.count, inner.space
+        self.places = list(inner.examples[0].rows)  # in the user's list, of the terms with rows
+        terms = [*map(self._term, self.places), *([limit] if limit else [])]
+        like = jax.ShapeDtypeStruct((space.size,), space.dtype)
+        structure = inner.structure(len(self.places) if limit else None)
+        problem = TwoBlock(inner.smooth, terms, inner.regularizer, like, structure=structure)
+        super().__init__(problem, space, inner.execution)
+
+    def _term(self, j: int) -> Term:
+        inner, rows = self.inner, self.inner.space.rows[j]
+        g = Blockwise[WithRows](inner.map, rows.split, rows.join).regularizer(
+            lambda block: block.rows[j].g, [block.rows[j].g for block in inner.examples]
+        )
+        return Term(lambda x: rows.join(inner.at(lambda b, v: b.rows[j].apply(v), x)), g, rows.size)
+
+    def by_blocks(self, rows: Array) -> tuple[list[dict[int, Array]], Array | None]:
+        """For each group, the rows of each term, with an axis of blocks; and the limit's."""
+        parts, spaces = self.problem.split(rows), self.inner.space.rows
+        terms = {j: spaces[j].split(part) for j, part in zip(self.places, parts, strict=False)}
+        groups = [{j: terms[j][group] for j in terms} for group in range(len(self.inner.examples))]
+        return groups, parts[-1] if self.limit else None
+
+    def from_blocks(self, groups: Sequence[dict[int, Array]], limit: Array | None) -> Array:
+        """The inverse of `by_blocks`."""
+        parts = [self.inner.space.rows[j].join([group[j] for group in groups]) for j in self.places]
+        return self.problem.join(parts if limit is None else [*parts, limit])
+
+    def _per_block(self, rows: Array) -> Array:
+        """The sum of each block's, and then that of the limit's."""
+        groups, limit = self.by_blocks(rows)
+        own = jnp.zeros(self.count, rows.dtype)
+        if self.places:
+            own = self.inner.merge([sum(v.sum(axis=1) for v in g.values()) for g in groups])
+        return jnp.append(own, 0 if limit is None else limit.sum())
+
+    def faults(self, x: Array) -> Array:
+        def is_faulty(block: WithRows, seen: PyTree) -> Array:
+            def value(g: Regularizer, rows: Array) -> Array:
+                return g.value(g.admit(rows)) + 0 * rows
+
+            return ~all_finite(0 * x[0], *(value(t.g, t.apply(seen)) for t in block.rows.values()))
+
+        return self.inner.faults(x) | self.inner.merge(self.inner.at(is_faulty, x))
+
+    def conflicts(self, report: Report) -> Array:
+        """By their shares in Farkas's sum, of the violations times the multiplier's direction."""
+        image = self.image(report.x)
+        violation = image - self.problem.admit(image)
+        shares = self._per_block(
+            jnp.abs(violation * (violation if report.ray is None else report.ray))
+        )
+        return shares > _BLAMED * shares.max()
+
+    def two_block(self) -> View:
+        def of_blocks(x: Array, multiplier: Array) -> tuple[Array, Array]:
+            return self.inner.shown(x, *self.by_blocks(-multiplier))
+
+        return super().two_block()._replace(of_blocks=of_blocks)
+
+    def answer(self, x: Array) -> PyTree:
+        return self.inner.answer(x)
+
+    def select(self, mask: Array, new: Array, old: Array) -> Array:
+        return self.inner.select(mask, new, old)
+
+    def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
+        return self.inner.shapes(x)

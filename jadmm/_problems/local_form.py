@@ -1,0 +1,171 @@
+"""A consensus problem whose blocks have variables of their own, in the flat vector of all:
+
+minimise Σₖ (gₖ(x, uₖ) + hₖ(uₖ)) + h(x).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
+from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.regularizer import Regularizer, joined
+from jadmm._inputs.tracing.inspection import profile, require_linear
+from jadmm._linalg import arrow
+from jadmm._linalg.vectors import all_finite, dot, norm, root_sum_square
+from jadmm._problems.block_terms import Blockwise
+from jadmm._problems.form import Form, Report
+from jadmm._problems.local_space import LocalSpace
+from jadmm._problems.residual import Evaluation, Measure, Target, measure
+from jadmm._problems.two_block import Structure, Term
+
+Pair = tuple[Array, Array]  # a flat x and uₖ
+
+
+class LocalBlock(NamedTuple):
+    loss: Callable[[Pair], Array]
+    regularizer: Regularizer  # of uₖ
+    rows: dict[int, Term]  # its terms, of the pair
+
+
+class LocalForm(Form):
+    """Without the terms, which `block_terms_form.py` adds. All blocks are one group."""
+
+    space: LocalSpace
+
+    def __init__(
+        self,
+        block: Callable[[PyTree], LocalBlock],
+        stacks: Sequence[Stack],
+        common: Regularizer,
+        space: LocalSpace,
+        execution: Execution,
+    ) -> None:
+        self.block, self.stacks, self.common = block, stacks, common
+        self.space, self.execution = space, execution
+        self.count, self.size, size = space.count, space.size, space.common.size
+        self.pattern = space.pattern._replace(sharding=execution.sharding)
+        self.examples: list[LocalBlock] = []  # for their flags only
+        like = tuple(jax.ShapeDtypeStruct((n,), space.dtype) for n in (size, space.width))
+        costs = [profile(self._inspected, like, stack.example()) for stack in stacks]
+        # All blocks read the one x together.
+        self.mappers = [
+            Mapper(stack, execution, each.read - size, each.written + space.width)
+            for stack, each in zip(stacks, costs, strict=True)
+        ]
+        self.quadratic = all(each.degree <= 2 for each in costs)
+        self.written = sum(m.stack.count * m.written for m in self.mappers)
+        self.work = size + self.written + sum(m.stack.count * m.read for m in self.mappers)
+        self.regularizer = self._joint_regularizer() if space.width else common
+
+    def _inspected(self, pair: Pair, data: PyTree) -> Array:
+        block, size = self.block(data), pair[0].size
+        for j, term in block.rows.items():
+
+            def apply(v: Array, term: Term = term) -> Array:
+                return term.apply((v[:size], v[size:]))
+
+            require_linear(apply, jnp.append(*pair), f"C of terms[{j}]")
+        self.examples = [block]
+        return block.loss(pair)
+
+    def _joint_regularizer(self) -> Regularizer:
+        common, split = self.common, self.space.split
+        own = Blockwise[LocalBlock](self.map, lambda u: [u], lambda parts: parts[0]).regularizer(
+            lambda block: block.regularizer, [self.examples[0].regularizer]
+        )
+
+        def prox(v: Array, step: Array) -> Array:
+            (x, u), steps = split(v), split(step) if jnp.ndim(step) else (step, step)
+            first = common.taken(steps[0]) if jnp.ndim(step) else step
+            return arrow.joined(common.prox(x, first), [own.prox(u, steps[1])])
+
+        def mean(v: Array) -> Array:
+            x, u = split(v)
+            return arrow.joined(common.averaged(x), [own.averaged(u)])
+
+        def value(v: Array) -> Array:
+            x, u = split(v)
+            return common.value(x) + own.value(u)
+
+        return joined([common, own], value, prox, mean)
+
+    def map(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        """`fn(block, *inputs[k])` for every block."""
+        rows = [groups[0] for groups in inputs]
+
+        def on_block(data: PyTree, *rest: PyTree) -> PyTree:
+            return fn(self.block(data), *rest)
+
+        return [merge(self.stacks, [m.map(on_block, *m.stack.share(rows)) for m in self.mappers])]
+
+    def at(self, fn: Function, v: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        """`fn(block, what it sees of v, *inputs[k])` for every block."""
+        x, u = self.space.split(v)
+        return self.map(lambda block, u, *rest: fn(block, (x, u), *rest), [u], *inputs)
+
+    def merge(self, per_group: Sequence[PyTree]) -> PyTree:
+        return per_group[0]
+
+    def _values(self, v: Array) -> Array:
+        return self.at(lambda block, pair: block.loss(pair), v)[0]
+
+    def smooth(self, x: Array) -> Array:
+        return self._values(x).sum()
+
+    def evaluate(self, v: Array) -> tuple[Evaluation, Array, Array]:
+        """The smooth part at v, with x₀ and the yₖ."""
+        values, pull_back = jax.vjp(self._values, v)
+        (gradient,) = pull_back(jnp.ones_like(values))
+        evaluation = Evaluation(values.sum(), gradient, 2 * norm(gradient), jnp.abs(values).sum())
+        return evaluation, *self.shown(v, [{}], None)
+
+    def shown(self, v: Array, prices: list[dict[int, Array]], limit: object) -> tuple[Array, Array]:
+        """x₀, and the yₖ that balance each block's loss and the prices of its terms."""
+
+        def force(block: LocalBlock, pair: Pair, prices: dict[int, Array]) -> Array:
+            def saddle(pair: Pair) -> Array:
+                return block.loss(pair) + sum(
+                    dot(prices[j], block.rows[j].apply(pair)) for j in prices
+                )
+
+            return -jax.grad(saddle)(pair)[0]
+
+        return self.space.split(v)[0], self.at(force, v, prices)[0]
+
+    def structure(self, limit: object) -> Structure | None:
+        assert self.pattern is not None
+        return Structure(self.pattern, self.smooth) if self.space.width else None
+
+    def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
+        v, (evaluation, _, y) = report.x, self.evaluate(report.x)
+        spread = root_sum_square(y - y.mean(axis=0))
+        spread = jnp.pad(spread, (0, v.size - spread.size))
+        return measure(
+            v, evaluation, spread, self.landscape(report), report.step, target, thorough
+        )[0]
+
+    def answer(self, x: Array) -> PyTree:
+        assert self.pattern is not None
+        common, u = self.space.split(x)
+        return self.space.seen((common, self.pattern.placed(u)))
+
+    def select(self, mask: Array, new: Array, old: Array) -> Array:
+        """The v that is `new` in x and in the blocks of the mask, and `old` in the others."""
+        x, u = self.space.split(new)
+        return arrow.joined(x, [jnp.where(mask[:, None], u, self.space.split(old)[1])])
+
+    def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
+        size = self.space.common.size
+        return {"x0": (size,), "xs": x.shape, "y": (self.count, size)}
+
+    def faults(self, x: Array) -> Array:
+        def is_faulty(block: LocalBlock, pair: Pair) -> Array:
+            value, gradient = jax.value_and_grad(block.loss)(pair)
+            own = block.regularizer
+            return ~all_finite(value, *gradient, own.value(own.admit(pair[1])))
+
+        return self.at(is_faulty, x)[0]

@@ -1,0 +1,150 @@
+"""A term (C, g), as users state it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jadmm._blocks.mapper import AXIS
+from jadmm._inputs import arguments
+from jadmm._inputs.layout import Layout, is_inexact, layout_of
+from jadmm._inputs.node import Node, PyTree, describe, is_array
+from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
+from jadmm._inputs.tracing.inspection import require_linear
+from jadmm._inputs.tracing.program import trace
+from jadmm._inputs.tracing.reader import Reader
+from jadmm._linalg.sparse_gram import Entries
+from jadmm._problems.two_block import Term
+
+# A sparse product costs about this many dense multiply-adds per entry, and at least the second.
+_SPARSE, _TINY = 8, 2**14
+
+
+def stated(terms: Sequence) -> tuple["StatedTerm", ...]:
+    if not isinstance(terms, list | tuple):
+        raise TypeError(f"terms must be a list of pairs (C, g), got {describe(terms)}")
+    return tuple(StatedTerm(pair, f"terms[{j}]") for j, pair in enumerate(terms))
+
+
+def flat_operator(operator: object, image: Layout, name: str) -> Regularizer:
+    """Whose complaints give the name."""
+    g = on_vector(operator, image)
+    return replace(g, value=arguments.named(name, g.value), prox=arguments.named(name, g.prox))
+
+
+def product(matrix: Any, x: Array) -> Array:
+    """In the precision of x."""
+    if matrix.dtype.kind == "c" and not jnp.iscomplexobj(x):
+        x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
+    return arguments.as_dtype(matrix, x.dtype) @ x
+
+
+class StatedTerm(Node):
+    _static = ("name", "function", "rows")
+    function: Any
+    matrix: Any
+
+    def __init__(self, pair: Any, name: str) -> None:
+        if not (isinstance(pair, list | tuple) and len(pair) == 2):
+            raise TypeError(f"{name} must be a pair (C, g), got {describe(pair)}")
+        C, self.name = pair[0], name
+        self.g = require_operator(pair[1], f"g of {name}")
+        self.function = C if callable(C) else None
+        matrix = (
+            None if callable(C) else arguments.on_device(arguments.as_arrays(C, f"C of {name}"))
+        )
+        if matrix is not None and len(getattr(matrix, "shape", ())) != 2:
+            raise ValueError(
+                f"C of {name} must be a matrix, a function or None; got {describe(matrix)}"
+            )
+        self.matrix, self.rows = matrix, None if matrix is None else matrix.shape[0]
+
+    def _image(self, x: PyTree) -> PyTree:
+        if self.matrix is None:
+            return x if self.function is None else self.function(x)
+        return product(self.matrix, x)[: self.rows]
+
+    def of_block(self, v: PyTree) -> PyTree:
+        """Cv. A matrix acts on a pair (x, uₖ) of vectors as if they lay end to end."""
+        if self.matrix is None and self.function is None:
+            return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, v)
+        if self.matrix is not None:
+            shapes = jax.tree.map(np.shape, v)
+            if isinstance(v, tuple) and all(is_array(part) and part.ndim < 2 for part in v):
+                v = jnp.hstack(v)
+            if not (is_array(v) and v.ndim in (1, 2) and len(v) == self.matrix.shape[1]):
+                raise ValueError(
+                    f"C of {self.name} has shape {self.matrix.shape}, "
+                    f"but a block's variables have shape {shapes}"
+                )
+        return arguments.named(self.name, self._image)(v)
+
+    def layout(self, of_x: Layout) -> Layout:
+        """That of Cx."""
+        x = of_x.example()
+        if self.function is not None:
+            traced = arguments.named(self.name, trace)(lambda _, x: self.function(x), x)
+            image = traced.example_result()
+        elif self.matrix is None:
+            image = of_x.example_variables()
+        elif len(getattr(x, "shape", ())) in (1, 2) and x.shape[0] == self.matrix.shape[1]:
+            dtype = "complex64" if "c" in (self.matrix.dtype.kind, x.dtype.kind) else x.dtype
+            image = jax.ShapeDtypeStruct((self.rows, *x.shape[1:]), dtype)
+        else:
+            shapes = jax.tree.map(np.shape, of_x.example_variables())
+            raise ValueError(
+                f"C of {self.name} has shape {(self.rows, self.matrix.shape[1])}, "
+                f"but start has shape {shapes}"
+            )
+        return layout_of(image, of_x.dtype)
+
+    def read(self, read: Reader, of_x: Layout, image: Layout) -> "StatedTerm":
+        function = self.function and read.function(self.function, of_x.example())
+        g = arguments.named(self.name, read.operator)(self.g, image) if image.size else None
+        return self._replace(function=function, g=g)
+
+    def flat(self, of_x: Layout, image: Layout) -> Term:
+        def apply(x: Array) -> Array:
+            return image.pack(self._image(of_x.frozen(x))) if multiple is None else x
+
+        multiple = 1.0 if self.function is None and self.matrix is None else None
+        if self.function is not None:
+            require_linear(
+                apply, jax.ShapeDtypeStruct((of_x.size,), of_x.dtype), f"C of {self.name}"
+            )
+        term = Term(apply, flat_operator(self.g, image, self.name), image.size, multiple)
+        if self.matrix is None or len(of_x.shape) != 1 or not image.is_real:
+            return term
+        matrix = self.matrix
+        if arguments.is_sparse(matrix):
+            flat = matrix.update_layout(n_batch=0, n_dense=0)
+            if math.prod(flat.shape) > max(_SPARSE * flat.nse, _TINY):
+                inside = jnp.all(flat.indices < np.int32(flat.shape), axis=1)  # and not padding
+                values = jnp.where(inside, flat.data, 0).astype(of_x.dtype)
+                rows, columns = flat.indices.T.astype(jnp.int32)
+                return term._replace(entries=Entries(rows, columns, values))
+            matrix = flat.todense()
+        matrix = matrix[: self.rows].astype(of_x.dtype)
+        return term._replace(apply=lambda x: matrix @ x, matrix=matrix)
+
+    def placed(self, mesh: Mesh) -> "StatedTerm":
+        """Rows of zeros fill up the mesh; a sparse matrix is spread by its entries."""
+
+        def put(leaf: Array) -> Array:
+            padding = [(0, -len(leaf) % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
+            leaf = jnp.pad(leaf, padding) if padding[0][1] else leaf
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(AXIS)))
+
+        matrix = self.matrix
+        if arguments.is_sparse(matrix):
+            flat = matrix.update_layout(n_batch=0, n_dense=0)
+            return self._replace(
+                matrix=type(flat)((put(flat.data), put(flat.indices)), shape=flat.shape)
+            )
+        return self._replace(matrix=jax.tree.map(put, matrix))
