@@ -13,9 +13,10 @@ References:
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding
@@ -25,6 +26,8 @@ from jadmm._linalg.cholesky import LEAST_SHIFT, Cholesky
 from jadmm._linalg.hessian import Map, by_columns
 from jadmm._linalg.vectors import epsilon
 
+T = TypeVar("T")
+
 
 class Pattern(NamedTuple):
     """A flat vector of common entries, and then of groups of equal blocks."""
@@ -33,6 +36,10 @@ class Pattern(NamedTuple):
     groups: tuple[tuple[int, ...], ...]  # the number of blocks in each, and their size
     rank: int = 0  # of the term B·D·Bᵀ
     sharding: NamedSharding | None = None  # of an axis of blocks
+
+    @property
+    def count(self) -> int:
+        return sum(count for count, _ in self.groups)
 
     @property
     def probes(self) -> int:
@@ -64,6 +71,14 @@ class Pattern(NamedTuple):
             first += count * size
         return v[..., : self.common], parts
 
+    def probed(self, fn: Callable[[Array], T], like: Array, written: int) -> T:
+        """`fn` of each common unit vector, and then of the j-th of all blocks at once, stacked."""
+        own = [self.common + lax.broadcasted_iota(jnp.int32, group, 1) for group in self.groups]
+        colours = joined(lax.iota(jnp.int32, self.common), own)
+        return by_columns(
+            lambda j: fn((colours == j).astype(like.dtype)), self.probes, written + like.size
+        )
+
     def placed(self, blocks: Array) -> Array:
         """Each on its own device, if they divide evenly."""
         if self.sharding is None or len(blocks) % self.sharding.num_devices:
@@ -78,22 +93,32 @@ def joined(common: Array, parts: Sequence[Array]) -> Array:
 class Arrow(NamedTuple):
     corner: Array
     blocks: list[Array]  # the Hₖ of each group
-    borders: list[Array]  # and its Bᵀ, shaped (common entries, blocks, size)
+    borders: list[Array]  # and its Bₖ
 
     @staticmethod
     def of(product: Map, pattern: Pattern, like: Array, written: int) -> "Arrow":
         """The matrix of a symmetric map, one use of which writes `written` entries."""
         common = pattern.common
-        own = (common + lax.broadcasted_iota(jnp.int32, group, 1) for group in pattern.groups)
-        colours = joined(lax.iota(jnp.int32, common), list(own))
-        corner, parts = by_columns(
-            lambda j: pattern.split(product((colours == j).astype(like.dtype))),
-            pattern.probes,
-            written + like.size,
-        )
-        blocks = [part[common : common + part.shape[2]].swapaxes(0, 1) for part in parts]
-        borders = [part[:common] for part in parts]
-        return Arrow(corner[:common], list(map(pattern.placed, blocks)), borders)
+        corner, parts = pattern.probed(lambda v: pattern.split(product(v)), like, written)
+        parts = [pattern.placed(part.transpose(1, 2, 0)) for part in parts]
+        blocks = [part[:, :, common : common + part.shape[1]] for part in parts]
+        return Arrow(corner[:common], blocks, [part[:, :, :common] for part in parts])
+
+    @staticmethod
+    def gram(rows: Sequence[Array], weights: Sequence[Array], pattern: Pattern) -> "Arrow":
+        """CᵀWC for a diagonal W. For each group, `rows` is C by (block, row, probe)."""
+        common, corner, blocks, borders = pattern.common, [], [], []
+        for C, w, (_, size) in zip(rows, weights, pattern.groups, strict=True):
+            weighted, own = w[..., None] * C, C[:, :, common : common + size].swapaxes(1, 2)
+            corner.append(
+                jnp.tensordot(C[:, :, :common], weighted[:, :, :common], ((0, 1), (0, 1)))
+            )
+            blocks.append(batched.product(own, weighted[:, :, common : common + size]))
+            borders.append(batched.product(own, weighted[:, :, :common]))
+        return Arrow(jnp.asarray(sum(corner)), blocks, borders)
+
+    def plus(self, other: "Arrow") -> "Arrow":
+        return jax.tree.map(jnp.add, self, other)
 
     @property
     def pattern(self) -> Pattern:
@@ -111,7 +136,7 @@ class Arrow(NamedTuple):
     def times(self, v: Array) -> Array:
         common, parts = self.pattern.split(v)
         groups = zip(self.blocks, self.borders, parts, strict=True)
-        own = [batched.times(H, part) + jnp.tensordot(common, B, 1) for H, B, part in groups]
+        own = [batched.times(H, part) + B @ common for H, B, part in groups]
         return joined(self.corner @ common + _contracted(self.borders, parts), own)
 
 
@@ -133,12 +158,12 @@ class Elimination(NamedTuple):
 
     @staticmethod
     def with_roots(roots: list[Array], borders: Sequence[Array]) -> "Elimination":
-        return Elimination(roots, list(map(batched.times_each, roots, borders)))
+        return Elimination(roots, list(map(batched.product, roots, borders)))
 
     @property
     def gram(self) -> Array:
         """BᵀH⁻¹B."""
-        return jnp.asarray(sum(jnp.tensordot(W, W, ((1, 2), (1, 2))) for W in self.leaning))
+        return jnp.asarray(sum(jnp.tensordot(W, W, ((0, 1), (0, 1))) for W in self.leaning))
 
 
 class Factor(NamedTuple):
@@ -166,15 +191,15 @@ class Factor(NamedTuple):
     def solve(self, target: Array) -> Array:
         (roots, leaning), root = self.elimination, self.root
         groups = tuple(R.shape[:2] for R in roots)
-        common, parts = Pattern(len(leaning[0]) if root is None else 0, groups).split(target)
+        common, parts = Pattern(leaning[0].shape[2] if root is None else 0, groups).split(target)
         parts = list(map(batched.times, roots, parts))
         if root is None:
             small = common = self.schur.solve(common - _contracted(leaning, parts))
         else:
             small = root @ self.schur.solve(_contracted(leaning, parts) @ root)
-        parts = [part - jnp.tensordot(small, W, 1) for part, W in zip(parts, leaning, strict=True)]
+        parts = [part - W @ small for part, W in zip(parts, leaning, strict=True)]
         return joined(common, list(map(batched.transposed_times, roots, parts)))
 
 
 def _contracted(borders: Sequence[Array], parts: Sequence[Array]) -> Array:
-    return jnp.asarray(sum(map(jnp.tensordot, borders, parts)))
+    return jnp.asarray(sum(map(jnp.tensordot, parts, borders)))

@@ -19,6 +19,7 @@ from jadmm._linalg.cholesky import GROWTH, MOST_TRIES
 from jadmm._linalg.loops import repeat
 
 _WIDEST_BORDERED = 16  # rows; LAPACK's 2 µs for each call are then the lesser cost
+_LONGEST_WRITTEN = 8  # terms; like the above, measured on 10,000 matrices
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -29,15 +30,17 @@ def transposed_times(matrices: Array, vectors: Array) -> Array:
     return jnp.einsum("kji,kj->ki", matrices, vectors)
 
 
-def times_each(matrices: Array, vectors: Array) -> Array:
-    """`times` along a further leading axis. XLA is slow on a batch of tiny products of matrices."""
-    if 1 < matrices.shape[-1] <= _WIDEST_BORDERED:
-        return lax.map(functools.partial(times, matrices), vectors)
-    return jnp.einsum("kij,ckj->cki", matrices, vectors)
+def product(left: Array, right: Array) -> Array:
+    """Of two stacks of matrices. XLA is slow on tiny ones, unless their sums are written out."""
+    if right.shape[1] > _LONGEST_WRITTEN:
+        return left @ right
+    terms = (left[:, :, j, None] * right[:, None, j] for j in range(right.shape[1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def plus_diagonal(matrices: Array, diagonals: Array) -> Array:
-    return matrices + diagonals[..., None] * jnp.eye(diagonals.shape[-1], dtype=matrices.dtype)
+    eye = jnp.eye(diagonals.shape[-1], dtype=bool)
+    return jnp.where(eye, matrices + diagonals[..., None], matrices)
 
 
 def shifted_roots(matrices: Array, weights: Array, least: Array | float) -> tuple[Array, Array]:
@@ -47,7 +50,7 @@ def shifted_roots(matrices: Array, weights: Array, least: Array | float) -> tupl
         shifts = jnp.where(jnp.isfinite(carry[0][:, -1, -1]), 1, GROWTH) * carry[1]
         return _roots(plus_diagonal(matrices, shifts[:, None] * weights)), shifts
 
-    begin = matrices * jnp.nan, jnp.zeros_like(weights[:, 0]) + least / GROWTH
+    begin = jnp.full_like(matrices, jnp.inf), jnp.zeros_like(weights[:, 0]) + least / GROWTH
     return repeat(
         lambda carry: ~jnp.isfinite(carry[0][:, -1, -1]).all(), attempt, begin, MOST_TRIES
     )
@@ -71,8 +74,8 @@ def _bordered(matrices: Array) -> Array:
     def extend(j: Array, roots: Array) -> Array:
         row = lax.dynamic_index_in_dim(matrices, j, 1, keepdims=False)
         factor = times(roots, row)
-        # The sum takes in every entry, so that an earlier failure reaches the last pivot.
-        pivots = jnp.sum(jnp.where(places == j, row, 0) - factor**2, axis=1, keepdims=True)
+        # An earlier failure is in the factor, and so reaches the last pivot.
+        pivots = lax.dynamic_slice_in_dim(row, j, 1, 1) - times(factor[:, None], factor)
         new = jnp.where(places == j, 1, -transposed_times(roots, factor)) * lax.rsqrt(pivots)
         return lax.dynamic_update_index_in_dim(roots, new, j, 1)
 

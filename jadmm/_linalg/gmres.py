@@ -83,4 +83,4 @@ def least_residual(product: Map, target: Array, depth: int, reduction: Array | f
     used = lax.iota(jnp.int32, depth) < end.size
     triangle = jnp.where(used, end.triangle, eye[1:, 1:])
     weights = solve_triangular(triangle, jnp.where(used, end.rotation[:-1, 0], 0))
-    return length * weights @ end.basis[:-1]
+    return jnp.append(length * weights, 0) @ end.basis

@@ -1,5 +1,7 @@
 """Algebra on real arrays of any shape, with finite derivatives at zero."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -26,6 +28,11 @@ def outer(v: Array) -> Array:
 def dot(a: Array, b: Array) -> Array:
     # Not vdot: flattening an array that is spread over devices would move it.
     return jnp.sum(a * b)
+
+
+def row_sum(rows: Array) -> Array:
+    """Along a short first axis. Written out, since XLA's reduction there is ten times slower."""
+    return functools.reduce(jnp.add, jnp.unstack(rows))
 
 
 def weighted_square(weights: Array, x: Array) -> Array:

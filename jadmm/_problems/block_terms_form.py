@@ -37,6 +37,7 @@ class BlockTermsForm(RowsForm):
         terms = [*map(self._term, self.places), *([limit] if limit else [])]
         like = jax.ShapeDtypeStruct((space.size,), space.dtype)
         structure = inner.structure(len(self.places) if limit else None)
+        structure = structure._replace(rows=self._of_groups if self.places else None)
         problem = TwoBlock(inner.smooth, terms, inner.regularizer, like, structure=structure)
         super().__init__(problem, space, inner.execution)
 
@@ -54,6 +55,9 @@ class BlockTermsForm(RowsForm):
         groups = [{j: terms[j][group] for j in terms} for group in range(len(self.inner.examples))]
         return groups, parts[-1] if self.limit else None
 
+    def _of_groups(self, rows: Array) -> list[Array]:
+        return [jnp.hstack(list(group.values())) for group in self.by_blocks(rows)[0]]
+
     def from_blocks(self, groups: Sequence[dict[int, Array]], limit: Array | None) -> Array:
         """The inverse of `by_blocks`."""
         parts = [self.inner.space.rows[j].join([group[j] for group in groups]) for j in self.places]
@@ -61,10 +65,9 @@ class BlockTermsForm(RowsForm):
 
     def _per_block(self, rows: Array) -> Array:
         """The sum of each block's, and then that of the limit's."""
-        groups, limit = self.by_blocks(rows)
-        own = jnp.zeros(self.count, rows.dtype)
+        own, limit = jnp.zeros(self.count, rows.dtype), self.by_blocks(rows)[1]
         if self.places:
-            own = self.inner.merge([sum(v.sum(axis=1) for v in g.values()) for g in groups])
+            own = self.inner.merge([group.sum(axis=1) for group in self._of_groups(rows)])
         return jnp.append(own, 0 if limit is None else limit.sum())
 
     def faults(self, x: Array) -> Array:

@@ -20,7 +20,8 @@ from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import dot, epsilon, far, ratio
 
-_GAIN_PER_TOL = 100  # a residual bounds the objective's error only up to a condition number
+# A residual bounds the objective's error only up to a condition number. Rows have a looser tol.
+_GAIN_PER_TOL, _GAIN_WITH_ROWS = 100, 10
 # In machine epsilons. Below the square of the first, a curvature may be rounding in collinear
 # columns; and an error of the second in x may cost what it will.
 _FLAT, _ROUNDED = 30, 4
@@ -84,7 +85,8 @@ def hidden_descent(
     # The floors count as the least of them, since one may dwarf a variable in tiny units.
     extent = dot(diagonal, x**2) + x.size * jnp.min(diagonal * sizes**2)
     lost = (_ROUNDED * eps) ** 2 * extent + tol**2 * jnp.abs(dot(x, image))
-    scale, flat = _GAIN_PER_TOL * magnitude + lost / tol, (_FLAT * eps) ** 2
+    allowed = _GAIN_WITH_ROWS if landscape.penalty else _GAIN_PER_TOL
+    scale, flat = allowed * magnitude + lost / tol, (_FLAT * eps) ** 2
     # A residual below this could not gain enough even along the flattest direction.
     reduction = jnp.sqrt(ratio(flat * tol * scale, dot(r, ratio(r, diagonal))))
     step, _ = conjugate_gradients(

@@ -13,9 +13,10 @@ from jax import Array
 from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer, joined
-from jadmm._inputs.tracing.inspection import profile, require_linear
+from jadmm._inputs.tracing.inspection import Profile, profile, require_linear
 from jadmm._linalg import arrow
-from jadmm._linalg.vectors import all_finite, dot, norm, root_sum_square
+from jadmm._linalg.probes import row_norms
+from jadmm._linalg.vectors import all_finite, dot, norm
 from jadmm._problems.block_terms import Blockwise
 from jadmm._problems.form import Form, Report
 from jadmm._problems.local_space import LocalSpace
@@ -46,20 +47,26 @@ class LocalForm(Form):
     ) -> None:
         self.block, self.stacks, self.common = block, stacks, common
         self.space, self.execution = space, execution
-        self.count, self.size, size = space.count, space.size, space.common.size
+        self.count, self.size = space.count, space.size
         self.pattern = space.pattern._replace(sharding=execution.sharding)
         self.examples: list[LocalBlock] = []  # for their flags only
-        like = tuple(jax.ShapeDtypeStruct((n,), space.dtype) for n in (size, space.width))
-        costs = [profile(self._inspected, like, stack.example()) for stack in stacks]
-        # All blocks read the one x together.
+        costs = list(map(self._profile, stacks))
         self.mappers = [
-            Mapper(stack, execution, each.read - size, each.written + space.width)
+            Mapper(stack, execution, each.read // stack.count, each.written // stack.count + 1)
             for stack, each in zip(stacks, costs, strict=True)
         ]
         self.quadratic = all(each.degree <= 2 for each in costs)
-        self.written = sum(m.stack.count * m.written for m in self.mappers)
-        self.work = size + self.written + sum(m.stack.count * m.read for m in self.mappers)
+        self.written = sum(each.written for each in costs) + self.size
+        self.work = self.written + sum(each.read for each in costs)
         self.regularizer = self._joint_regularizer() if space.width else common
+
+    def _profile(self, stack: Stack) -> Profile:
+        """Of all its blocks at once, since they share what is done to x alone."""
+        space, count = self.space, stack.count
+        shapes = (space.common.size,), (count, space.width)
+        pair = tuple(jax.ShapeDtypeStruct(shape, space.dtype) for shape in shapes)
+        data = jax.tree.map(lambda a: a.update(shape=(count, *a.shape)), stack.example())
+        return profile(jax.vmap(self._inspected, ((None, 0), 0)), pair, data)
 
     def _inspected(self, pair: Pair, data: PyTree) -> Array:
         block, size = self.block(data), pair[0].size
@@ -136,17 +143,17 @@ class LocalForm(Form):
 
         return self.space.split(v)[0], self.at(force, v, prices)[0]
 
-    def structure(self, limit: object) -> Structure | None:
+    def structure(self, limit: object) -> Structure:
         assert self.pattern is not None
-        return Structure(self.pattern, self.smooth) if self.space.width else None
+        return Structure(self.pattern, self.smooth)
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
-        v, (evaluation, _, y) = report.x, self.evaluate(report.x)
-        spread = root_sum_square(y - y.mean(axis=0))
-        spread = jnp.pad(spread, (0, v.size - spread.size))
-        return measure(
-            v, evaluation, spread, self.landscape(report), report.step, target, thorough
-        )[0]
+        v, landscape = report.x, self.landscape(report)
+        # The norm of the blocks' gradients in x, from sums with random signs, and not from all K.
+        pull_back = jax.vjp(self._values, v)[1]
+        spread = row_norms(lambda signs: pull_back(signs)[0], jnp.ones(self.count, v.dtype))
+        spread = spread.at[self.space.common.size :].set(0)
+        return measure(v, self.evaluate(v)[0], spread, landscape, report.step, target, thorough)[0]
 
     def answer(self, x: Array) -> PyTree:
         assert self.pattern is not None

@@ -202,7 +202,8 @@ def measure(
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
     end = repeat(is_open, attempt, _Attempt(no, zeros, zero, zero, zero, zeros, zero, no, zeros), 2)
     residual, ceiling = end.residual, zero + far(x)
-    if x.dtype == jnp.float32:
+    # In float64 the curvature shows such a slope. A linear loss has none, and its rows a loose tol.
+    if x.dtype == jnp.float32 or not landscape.is_curved:
 
         def probed(known: tuple[Array, Array]) -> tuple[Array, Array]:
             hidden, ceiling = hidden_descent(landscape, x, end.free, sizes, magnitude, target.tol)
@@ -232,7 +233,12 @@ def _errors(
 ) -> tuple[Array, Array, Array]:
     """r beyond the prox's own rounding, and ξ, with a row for each step; and r where x is free."""
     if regularizer.absent:
-        return gradient[None], jnp.zeros_like(x)[None], gradient
+        # One that happens to be exactly zero is no less free.
+        return (
+            gradient[None],
+            jnp.zeros_like(x)[None],
+            jnp.where(gradient == 0, _least(x), gradient),
+        )
     short, long = _test_steps(x, jnp.abs(gradient) + scale, sizes, regularizer)
 
     def at(step: Array) -> tuple[Array, Array, Array]:

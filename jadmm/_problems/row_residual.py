@@ -34,7 +34,7 @@ from jadmm._problems.two_block import Term, TwoBlock
 TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
 _LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
 _EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objective of zero
-_ROUNDING = 4  # machine epsilons of a row's terms
+ROW_ROUNDING = 4  # machine epsilons of a row's terms
 _LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
 _SLACK = 10  # by which `row_norms` may fall short
 _NOISE, _ATTEMPTS = 0.01, 3  # a multiplier that tends to zero leaves a residual above the first
@@ -96,8 +96,12 @@ class Rows:
         return z, errors, jnp.where(convex & (force > 0), (self.image - z) / t, 0)
 
     def stiffness(self, y: Array, v: Array) -> Array:
-        """The Hessian of a quadratic that touches g at w and has the same minimiser, times v."""
-        weights = ratio(jnp.abs(y), self.way + self.tol * self.extents)
+        """The Hessian of a quadratic that has g's slope at w and about its minimiser, times v.
+
+        A row counts as no nearer to its kink than a typical one, so that a step may leave that.
+        """
+        ways = self.problem.each(lambda _, way: jnp.maximum(way, way.mean()), self.way)
+        weights = ratio(jnp.abs(y), self.problem.join(ways) + self.tol * self.extents)
         return self.problem.adjoint(weights * self.problem.linear(v))
 
 
@@ -125,7 +129,7 @@ def measure_with_rows(
         gap = dot(jnp.abs(y), rows.violation)
         if problem.convex:
             gap += jnp.abs(values.sum() - problem.value(z) - dot(y, rows.inside - z))
-        rounded = jnp.minimum(jnp.abs(rows.image - z), _ROUNDING * epsilon(x) * rows.terms)
+        rounded = jnp.minimum(jnp.abs(rows.image - z), ROW_ROUNDING * epsilon(x) * rows.terms)
         gap = jnp.maximum(gap - dot(jnp.abs(y), rounded), 0)
         # No more than the dual objective's terms, or an x that has run off would excuse any gap.
         lengths = jnp.minimum(_EXACT_FIT * rows.terms, jnp.abs(z) + jnp.abs(problem.image(0 * x)))

@@ -52,6 +52,8 @@ class Structure(NamedTuple):
     pattern: Pattern
     own: Map  # f, without the coupling
     total: Total | None = None
+    # If the blocks have terms: from all rows to those of each group, by (block, row).
+    rows: Callable[[Array], list[Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,25 @@ class TwoBlock:
     def is_identity(self) -> Array:
         """For each row, whether its term is a multiple of the identity."""
         return self.join([float(term.multiple is not None) for term in self.terms]) > 0
+
+    @property
+    def sharers(self) -> Array | float:
+        """For each variable, the number of blocks that have it."""
+        if self.structure is None:
+            return 1.0
+        pattern = self.structure.pattern
+        common = jax.lax.iota(jnp.int32, self.size) < pattern.common
+        return jnp.where(common, pattern.count, 1).astype(self.like.dtype)
+
+    @property
+    def multiplicity(self) -> Array | float:
+        """For each row, the number of blocks that it serves."""
+        if self.structure is None:
+            return 1.0
+        pattern, total = self.structure.pattern, self.structure.total
+        limit = None if total is None else total.limit
+        own = (self.sharers if term.is_h else 1 for term in self.terms)
+        return self.join([pattern.count if j == limit else each for j, each in enumerate(own)])
 
     @property
     def grid(self) -> Grid:

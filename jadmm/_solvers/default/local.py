@@ -4,6 +4,7 @@ The Hessian is an arrow, which `metrics/blocks.py` eliminates block by block. An
 only the sum of the blocks' gradients in x, so `solve` brings the yₖ up to date at its checks.
 """
 
+import jax.numpy as jnp
 from jax import Array
 
 from jadmm._problems.form import Report
@@ -12,9 +13,17 @@ from jadmm._solvers.default.sharing import Iterate, QuasiNewtonSharing
 
 
 class QuasiNewtonLocal(QuasiNewtonSharing):
+    def start(self, x: Array) -> Iterate:
+        iterate = super().start(x)
+        return iterate._replace(y=jnp.zeros_like(iterate.y)) if self._waits else iterate
+
+    @property
+    def _waits(self) -> bool:
+        return self.form.execution.fixed_problem
+
     def conclude(self, iterate: Iterate, before: Iterate) -> Iterate:
         new = super().conclude(iterate, before)
-        return new._replace(y=iterate.y) if self.form.execution.fixed_problem else new
+        return new._replace(y=iterate.y) if self._waits else new
 
     def checked(
         self, iterate: Iterate, iteration: Array, target: Target, residual: Array

@@ -13,12 +13,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.vectors import dot, ratio
+from jadmm._linalg.equilibration import equilibrated
+from jadmm._linalg.probes import probe_like
+from jadmm._linalg.vectors import dot, norm, ratio
 from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
 
 
 class BarzilaiBorwein(NamedTuple):
-    bound: Array
+    base: Array  # b
+    units: Array | None = None  # with these, B = b·diag(units²)
+
+    @property
+    def bound(self) -> Array:
+        return self.base if self.units is None else self.base * self.units**2
 
     @property
     def diagonal(self) -> Array:
@@ -35,13 +42,25 @@ class BarzilaiBorwein(NamedTuple):
         return plain
 
     def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "BarzilaiBorwein":
-        curvature = ratio(dot(s, change), dot(s, s))
-        flatter = jnp.where(dot(s, s) > 0, DAMPING * self.bound, self.bound)
+        scaled = s if self.units is None else self.units * s
+        square = dot(scaled, scaled)
+        curvature = ratio(dot(s, change), square)
+        flatter = jnp.where(square > 0, DAMPING * self.base, self.base)
         new = jnp.where(curvature > 0, curvature, flatter)
-        return BarzilaiBorwein(jnp.where(usable, new, self.bound))
+        return self._replace(base=jnp.where(usable, new, self.base))
 
     def scaled(self, factor: Array) -> "BarzilaiBorwein":
-        return BarzilaiBorwein(self.bound * factor)
+        return self._replace(base=self.base * factor)
 
     def rebuilt(self, model: Model, curvature: Curvature) -> "BarzilaiBorwein":
-        return BarzilaiBorwein(curvature.guess)
+        if self.units is None:
+            return BarzilaiBorwein(curvature.guess)
+        return BarzilaiBorwein(*in_better_units(self.units, model, curvature))
+
+
+def in_better_units(units: Array, model: Model, curvature: Curvature) -> tuple[Array, Array]:
+    """A typical curvature, and the units that equilibrate the Hessian, in which it holds."""
+    product, probe = curvature.hessian.times(model.x), probe_like(model.x)
+    units = model.regularizer.evened(equilibrated(product, units))
+    seen = norm(product(probe / units) / units) / norm(probe)
+    return jnp.where(jnp.any(units != 1) & (seen > 0), seen, curvature.guess), units

@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
     def identity(x: Array, pattern: Pattern) -> "Blocks":
         one, eye = jnp.ones((), x.dtype), jnp.eye(pattern.common, dtype=x.dtype)
         blocks = [pattern.placed(jnp.zeros((*g, g[1]), x.dtype)) for g in pattern.groups]
-        borders = [jnp.zeros((pattern.common, *group), x.dtype) for group in pattern.groups]
+        borders = [jnp.zeros((*group, pattern.common), x.dtype) for group in pattern.groups]
         matrix = Arrow(0 * eye, blocks, borders).plus_diagonal(jnp.ones_like(x))
         factor = Factor(Elimination(matrix.blocks, borders), Cholesky(eye.sum(0), eye), None)
         return Blocks(one, matrix, factor, 0 * x, 0 * x + 1, damping.FIRST * one, one < 0)
@@ -75,7 +75,7 @@ class Blocks(NamedTuple):
         if problem.is_separable:
             matrix = matrix.plus_diagonal(weigh(jnp.ones_like(like)))
         else:
-            matrix = jax.tree.map(jnp.add, matrix, Arrow.of(weigh, matrix.pattern, like, like.size))
+            matrix = matrix.plus(Arrow.of(weigh, matrix.pattern, like, like.size))
         return Factored(Factor.of(matrix).solve, matrix.diagonal)
 
     def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
@@ -94,8 +95,12 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
     # metric has proved slow repays them.
     cheap = name == "auto" and work < _CHEAP_DATA * size and not h.absent
     if name == "scalar" or (cheap and size > _WIDEST_LBFGS):
+        # A common variable has the curvature of all blocks, and a local one that of its own.
         return Plan(
-            "Barzilai-Borwein", lambda x, curvature: BarzilaiBorwein(curvature), frugal=True
+            "Barzilai-Borwein",
+            lambda x, curvature: BarzilaiBorwein(curvature, pattern and jnp.ones_like(x)),
+            lifetimes=pattern and _LIFETIMES._replace(first=_SETTLED_LIFETIME),
+            frugal=True,
         )
     affordable = min(_INNER_ITERATIONS, _FEWEST_INNER_ITERATIONS + work // (_PROX_WORK * size))
     return Plan(

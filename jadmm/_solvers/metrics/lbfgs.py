@@ -21,11 +21,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
-from jadmm._linalg.equilibration import equilibrated
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import dot, epsilon, norm, outer, ratio
-from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
+from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein, in_better_units
 from jadmm._solvers.metrics.inner_admm import by_admm
 from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
 from jadmm._solvers.metrics.semismooth_newton import by_newton
@@ -152,10 +150,7 @@ class LBFGS(NamedTuple):
         """The pairs are kept if the units still fit and the steps make progress."""
         x, units, base = model.x, self.units, curvature.guess
         if model.regularizer.has_steps:
-            product = curvature.hessian.times(x)
-            units, probe = model.regularizer.evened(equilibrated(product, units)), probe_like(x)
-            seen = norm(product(probe / units) / units) / norm(probe)
-            base = jnp.where(jnp.any(units != 1) & (seen > 0), seen, base)
+            base, units = in_better_units(units, model, curvature)
         new = LBFGS.empty(x, base, model.regularizer, self.warmup)._replace(units=units)
         return choose(jnp.any(units != self.units) | curvature.stuck, new, self)
 

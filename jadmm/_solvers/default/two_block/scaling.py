@@ -78,19 +78,25 @@ def _congruent_units(problem: TwoBlock, x: Array) -> Array:
 
 
 def _equilibrated(problem: TwoBlock, x: Array) -> tuple[Array, Array]:
-    """Units for the columns, and factors that make the rows' norms one. Identities have no say."""
+    """Units for the columns, and factors that make the rows' norms one. Identities have no say.
+
+    A variable that all blocks share is weighed in the rows as in one block alone. Its column can
+    be no shorter than the root of their number, and would otherwise be scaled down without end.
+    """
     counted = problem.join([float(term.multiple is None) for term in problem.terms])
+    shared = problem.sharers**0.5
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         units, norms = carry[0], row_norms(problem.linear, 1 / carry[0], PROBES)
         rows = jnp.exp(
             -problem.join(problem.each(lambda _, norms: jnp.add(*imbalance(norms)), norms))
         )
-        uneven = imbalance(row_norms(problem.adjoint, rows * counted, PROBES) / units)[1]
+        uneven = imbalance(row_norms(problem.adjoint, rows * counted, PROBES) / (units * shared))[1]
         return units * jnp.exp(uneven), rows, uneven.any()
 
     begin = (_units_of_bounds(problem, x), counted, jnp.ones((), bool))
-    return repeat(lambda carry: carry[2], improve, begin, MOST_PASSES)[:2]
+    units, rows, _ = repeat(lambda carry: carry[2], improve, begin, MOST_PASSES)
+    return units * shared, rows
 
 
 def _units_of_bounds(problem: TwoBlock, x: Array) -> Array:

@@ -59,8 +59,8 @@ def stages(problem: TwoBlock, metric: str, execution: Execution) -> list[Stage]:
 
     def cheapest(lasting: bool, uses: int) -> Direct | None:
         systems: list[Direct] = [Dense(problem, fixed, lasting)]
-        if problem.structure is not None:
-            systems = [Blocks(problem, problem.structure, lasting)]
+        if problem.structure is not None and problem.structure.pattern.common < problem.size:
+            systems = [Blocks(problem, problem.structure, fixed, lasting)]
         elif 0 < problem.other_rows < problem.rows and (problem.degree < 2 or not lasting):
             systems.append(Schur(problem, fixed, lasting))
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jadmm._linalg.gmres import least_residual
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose, repeat, when
-from jadmm._linalg.vectors import epsilon, norm, ratio, rounding
+from jadmm._linalg.vectors import epsilon, norm, ratio, rounding, row_sum
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.two_block.interior.kinks import Kinks
 from jadmm._solvers.default.two_block.interior.path import Path
@@ -52,11 +52,11 @@ class Equations(Generic[F]):
         self.gaps = jnp.where(kinks.exists, image - kinks.at, 0)
         outside = self.gaps - kinks.per_kink(kinks.signs * path.slacks)
         self.outside = jnp.where(abs(outside) > rounding(abs(self.gaps)), outside, 0)
-        self.force = -jax.grad(problem.f)(path.x) - problem.adjoint(path.y.sum(axis=0))
+        self.force = -jax.grad(problem.f)(path.x) - problem.adjoint(row_sum(path.y))
 
         give = kinks.per_kink(path.slacks / path.duals) + eps**_HEAVIEST / rows
         self.of_kinks = lax.stop_gradient(jnp.where(kinks.exists, 1 / give, 0))
-        self.weights = jnp.maximum(self.of_kinks.sum(axis=0), eps**2 * rows)
+        self.weights = jnp.maximum(row_sum(self.of_kinks), eps**2 * rows)
         # A diagonal of any size does a factorisation no harm.
         heaviest = jnp.where(problem.is_identity, jnp.inf, rows / eps**self.system.heaviest)
         self.eased = jnp.minimum(self.weights, heaviest)
@@ -76,11 +76,11 @@ class Equations(Generic[F]):
         """
         kinks, path, shares = self.kinks, self.path, self.of_kinks / self.weights
         gaps = self.gaps - left * self.outside - kinks.per_kink(kinks.signs * aim / path.duals)
-        target = -(shares * gaps).sum(axis=0)
+        target = -row_sum(shares * gaps)
         dx, dy = self._solved((1 - left) * self.force, target)
         # The heaviest kink takes what the others leave, since its own formula is all rounding.
         own = self.of_kinks * (gaps + target)
-        dy = own + shares * (dy - own.sum(axis=0))
+        dy = own + shares * (dy - row_sum(own))
         duals = jnp.where(kinks.paired, -kinks.signs * kinks.per_pair(dy), 0)
         slacks = (aim - path.slacks * duals) / path.duals - path.slacks
         return Path(dx, dy, jnp.where(kinks.paired, slacks, 0), duals)

@@ -3,7 +3,8 @@
 It is Newton's method on the conditions of `kinks.py`, with every product of a slack and its dual
 held at μ and not at zero. A predictor step aims at μ = 0. How far it gets sets the next μ, and a
 corrector with the same factorisation goes there. Semismooth steps cross a few kinks each, and need
-hundreds on a linear programme; these see all kinks at once.
+hundreds on a linear programme; these see all kinks at once. A row that serves K blocks is
+held at K·μ, as if each had a copy, so that the path is the same for any number of them.
 
 References:
     Mehrotra, "On the implementation of a primal-dual interior point method", SIAM J. Optim. 2(4),
@@ -23,7 +24,8 @@ from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import ZERO, all_finite, dot, epsilon, norm, ratio
+from jadmm._linalg.vectors import ZERO, all_finite, dot, epsilon, norm, ratio, row_sum
+from jadmm._problems.row_residual import ROW_ROUNDING
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.two_block.interior.direction import Equations
 from jadmm._solvers.default.two_block.interior.kinks import Kinks
@@ -91,7 +93,7 @@ class Interior(Generic[F]):
         room = _ROOM * lax.stop_gradient(jnp.where(y.any(), jnp.clip(misfit, _SMALLEST, 1), 1))
         error = jnp.where(all_finite(image, value, gradient), jnp.ones_like(room), jnp.nan)
         least, most = (share * problem.rows**0.5 for share in (_SMALLEST, epsilon(x) ** -0.5))
-        origin = Best(x, y, jnp.full_like(room, _NEAR))
+        origin, room = Best(x, y, jnp.full_like(room, _NEAR)), room * problem.multiplicity**0.5
         return Barrier(
             point=Point(x, image, problem.project(image), y, error, norm(x * units)),
             path=Path.near(problem, kinks, x, y, room * length / root, room * force * root),
@@ -131,7 +133,8 @@ class Interior(Generic[F]):
         kinks = state.kinks if self.fixed else Kinks.of(problem)
         given = state.factor, kinks, old, state.rows, units * jnp.sqrt(state.rho), self.unrolled
         equations = Equations(problem, self.system, *given)
-        count = jnp.maximum(kinks.paired.sum(dtype=old.x.dtype), 1)
+        shares = problem.multiplicity
+        count = jnp.maximum(jnp.sum(kinks.paired * shares, dtype=old.x.dtype), 1)
 
         def mean_product(path: Path) -> Array:
             return kinks.per_kink(path.slacks * path.duals).sum() / count
@@ -145,7 +148,7 @@ class Interior(Generic[F]):
             move = equations.direction(aim, left)
             new = old.moved(move, margin)
             share = jnp.minimum(ratio(mean_product(new), mu), 1)
-            aim = jnp.maximum(share**_CENTRING * mu, least) - move.slacks * move.duals
+            aim = shares * jnp.maximum(share**_CENTRING * mu, least) - move.slacks * move.duals
             return lax.stop_gradient((aim, share**_CENTRING, jnp.clip(share, *_MARGINS))), (
                 new,
                 move,
@@ -168,7 +171,7 @@ class Interior(Generic[F]):
             path=path,
             kinks=kinks,
             rho=rho,
-            ray=(path.y - old.y).sum(axis=0),
+            ray=row_sum(path.y - old.y),
             stagnation=stagnation,
             spent=spent,
             best=choose(best.error < state.best.error, best, state.best),
@@ -203,7 +206,7 @@ class Interior(Generic[F]):
             jax.grad(problem.f)(x),
             jnp.sqrt(state.scaling.plain),
         )
-        length, y = norm(root * image) + state.least[0], path.y.sum(axis=0)
+        length, y = norm(root * image) + state.least[0], row_sum(path.y)
         # A variable may press on its own bound with any force, and leave the others as they are.
         force = norm(jnp.where(problem.is_identity, 0, y) / root) + state.least[1]
         lost = jnp.abs(path.y) < epsilon(x) * force * root
@@ -211,15 +214,15 @@ class Interior(Generic[F]):
         if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
             slopes = jax.grad(problem.f)(z[-x.size :])
             z = z.at[-x.size :].set(jnp.where(jnp.isfinite(slopes), z[-x.size :], x))
-        miss, extent = jnp.abs(image - z), length
-        if len(kinks.at) > 2:  # an offset in a fit would leave open which rows are on their kinks
-            extent = norm(root * jnp.where(kinks.exists[2], image - kinks.at[2], image))
-            miss = jnp.maximum(miss - epsilon(x) * jnp.abs(z), 0)
-            extent = jnp.minimum(extent + state.least[0], length)
-        primal, dual = norm(root * miss), norm((gradient + problem.adjoint(y)) / units)
+        primal, dual = norm(root * (image - z)), norm((gradient + problem.adjoint(y)) / units)
         # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
         own = norm(gradient / units) + norm(kinks.slopes / root) + state.least[1]
-        error = jnp.maximum(primal / extent, dual / (own + jnp.minimum(force, _BLOATED * own)))
+        error = jnp.maximum(primal / length, dual / (own + jnp.minimum(force, _BLOATED * own)))
+        if len(kinks.at) > 2:  # beside an offset, that would leave open which rows are on a kink
+            way = root * jnp.where(kinks.exists[2], image - kinks.at[2], 0)
+            miss = root * (jnp.abs(image - z) - ROW_ROUNDING * epsilon(x) * jnp.abs(z))
+            miss = jnp.where(kinks.exists[2] & (z == kinks.at[2]), miss, 0).max() * z.size**0.5
+            error = jnp.maximum(error, miss / (norm(way) + _SMALLEST * length + state.least[0]))
         point = Point(x, image, z, y, error, norm(x * units))
         best = Best(x, jnp.where(force < _BLOATED * own, y, 0), error)
         return point, best, lax.stop_gradient(jnp.sqrt(state.rho * force / length))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.vectors import ratio
+from jadmm._linalg.vectors import ratio, row_sum
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.two_block.interior.kinks import Kinks
 
@@ -59,7 +59,7 @@ class Path(NamedTuple):
         for held, place in zip(kinks.exists & (loose == 0), kinks.at, strict=True):
             rows = jnp.where(held, place, rows)
         y = jnp.where(vanishing.y & ~kinks.paired[: len(self.y)], 0, self.y)
-        return rows, jnp.where(loose == 1, slope, y).sum(axis=0)
+        return rows, row_sum(jnp.where(loose == 1, slope, y))
 
 
 def _within_bounds(problem: TwoBlock, kinks: Kinks, x: Array, push: Array) -> tuple[Array, Array]:
