@@ -17,6 +17,7 @@ nav:
   - Modelling: modelling.md
   - Recipes: recipes.md
   - Splits: splits.md
+  - Blocks: blocks.md
   - Operators: prox.md
   - Solvers: solvers.md
   - Schedules: schedules.md

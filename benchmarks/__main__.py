@@ -10,6 +10,7 @@ import jax
 from benchmarks.harness import corpus_report, report
 from benchmarks.harness.timing import Budget
 from benchmarks.suites import (
+    blocks,
     decisions,
     network,
     overheads,
@@ -27,6 +28,7 @@ from benchmarks.suites import (
 SUITES = {
     "tables": tables.tables,
     "qps": qps.qps,
+    "blocks": blocks.blocks,
     "regression": regression.regression,
     "float32": regression.float32,
     "logistic": regression.logistic,

@@ -58,6 +58,7 @@ CONVEX = {
     "SecondOrderCone": (prox.SecondOrderCone(), lambda x: [0, cp.norm(x[:-1]) <= x[-1]]),
     "NuclearNorm": (prox.NuclearNorm(0.7), lambda x: [0.7 * cp.normNuc(x)]),
     "PSDCone": (prox.PSDCone(), lambda x: [0, x == x.T, x >> 0]),
+    "Rowwise": (prox.Rowwise(prox.Simplex()), lambda x: [0, x >= 0, cp.sum(x, axis=1) == 1]),
     "Scaled": (3 * prox.Huber(), lambda x: [1.5 * cp.sum(cp.huber(x))]),
     "Shifted": (prox.Shifted(prox.Box(0, 0.1), W), lambda x: [0, x >= W, x <= W + 0.1]),
     "L1 + Box": (prox.L1(W) + prox.Box(0.2, 1), lambda x: [W @ cp.abs(x), x >= 0.2, x <= 1]),
@@ -99,7 +100,7 @@ CONVEX = {
         lambda x: [W @ cp.abs(x), NORMAL @ x == 1],
     ),
 }
-SHAPES = {"NuclearNorm": (2, 3), "PSDCone": (3, 3), "LogDet": (3, 3)}
+SHAPES = {"NuclearNorm": (2, 3), "Rowwise": (2, 3), "PSDCone": (3, 3), "LogDet": (3, 3)}
 
 
 def _scad(a):

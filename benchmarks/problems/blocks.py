@@ -201,9 +201,10 @@ class RandomEffects(Gap):
 
 
 class Dictionary(Gap):
-    """Sparse codes for patches of scikit-learn's photograph of a temple, on atoms of unit length."""
+    """Sparse codes for patches of scikit-learn's china.jpg, on atoms of unit length."""
 
     name, WEIGHT = "dictionary", 0.1
+    PASSES = 100  # of the peer, whose objective then is the target
 
     def __init__(self, count: int = 2000, atoms: int = 32, side: int = 8) -> None:
         from sklearn.datasets import load_sample_image
@@ -234,7 +235,7 @@ class Dictionary(Gap):
 
 
 class Personalised(Gap):
-    """Clients share the weights of some features in a logistic fit, and have their own for others."""
+    """A logistic fit in which clients share the weights of only some features."""
 
     COMMON, PRIVATE, ROWS, WEIGHT = 20, 5, 40, 1.0
 

@@ -13,15 +13,16 @@ from jax.flatten_util import ravel_pytree
 
 import jadmm
 from benchmarks.harness.baseline import Outcome, Part
-from benchmarks.problems import hard_functions, random_splits
+from benchmarks.problems import hard_functions, random_blocks, random_splits
 from benchmarks.problems.planted import Planted
+from benchmarks.problems.random_blocks import RandomBlocks
 from benchmarks.problems.random_problems import Instance, Shape
 from benchmarks.problems.random_splits import RandomSplit
 from jadmm.schedules import Cyclic, Random, Sample, Table
 
 
 class Cell(NamedTuple):
-    shape: Shape
+    shape: Shape | random_splits.Shape | random_blocks.Shape
     dtype: type = np.float64
     solver: object = None
     source: type = Instance
@@ -91,6 +92,7 @@ CELLS = [
     Cell(SHARING, solver=jadmm.Linearized(), source=Planted),
     Cell(CONSTRAINED, solver=jadmm.Linearized(), source=Planted),
     *(Cell(shape, dtype, source=RandomSplit) for shape, dtype in random_splits.CELLS),
+    *(Cell(*cell, source=RandomBlocks) for cell in random_blocks.CELLS),
 ]
 
 
@@ -132,6 +134,8 @@ def _group(cell: Cell) -> tuple[str, str, str]:
             cell.shape in random_splits.LARGE,
         )
         kind = "splits" + ", nonconvex" * nonconvex + ", 900 to 3,000 variables" * large
+    elif cell.source is RandomBlocks:
+        kind = "blocks"
     else:
         kind = "planted" if cell.source is Planted else "regressions"
         kind += ", 1,300 variables" * (cell.shape in _WIDE) + ", constrained" * (

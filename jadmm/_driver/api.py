@@ -52,8 +52,7 @@ def solve(
         start: a point, whose dtype the run takes, or a `State` to resume.
         solver: a `Solver`; `Accelerated()` if None.
         tol: the relative residual to reach: by default 1e-8 in float64 and 1e-5 in float32,
-            or 1e-6 and 1e-4 for a `Composite` with terms. With 0, exactly `max_iters` iterations
-            run.
+            or 1e-6 and 1e-4 with terms or a limit. With 0, exactly `max_iters` iterations run.
         max_iters: the most iterations of this call.
         key: needed by a random schedule, unless the state carries one.
         history: True records every iteration, and n every n-th.

@@ -87,7 +87,12 @@ class Pattern(NamedTuple):
 
 
 def joined(common: Array, parts: Sequence[Array]) -> Array:
-    return jnp.concatenate([common, *(part.ravel() for part in parts)])
+    """XLA gathers an array that is spread over devices to concatenate it, but not to pad it."""
+    own = jnp.concatenate([part.ravel() for part in parts])
+    if own.size and jax.device_count() > 1:
+        first = lax.iota(jnp.int32, common.size + own.size) < common.size
+        return jnp.where(first, jnp.pad(common, (0, own.size)), jnp.pad(own, (common.size, 0)))
+    return jnp.append(common, own)
 
 
 class Arrow(NamedTuple):

@@ -99,7 +99,10 @@ class State(Node):
 
     @property
     def xs(self) -> PyTree:
-        """The blocks' variables, stacked along a leading axis or in a list. Composite: x."""
+        """The blocks' variables, stacked along a leading axis or in a list. Composite: x.
+
+        With `local`, a pair of the blocks' copies of x and of u.
+        """
         return self._space.show("xs", self._iterate)
 
     @property

@@ -167,6 +167,29 @@ def test_sharing_traffic_does_not_grow_with_the_blocks(solver):
     assert largest_message(problem, np.zeros((4001, 2)), solver) <= 20 * 20
 
 
+def personalised(count, terms=()):
+    def loss(v, block):
+        return jnp.sum(jnp.logaddexp(0, block[:, :3] @ v[0] + block[:, 3:] @ v[1]))
+
+    data = np.random.default_rng(0).normal(size=(count, 9, 5))
+    problem = jadmm.Consensus(loss, data, local=jadmm.prox.SquaredL2(1.0), terms=terms)
+    return problem, (np.zeros(3), np.zeros((count, 2)))
+
+
+def test_traffic_does_not_grow_with_the_local_variables():
+    assert largest_message(*personalised(4000), jadmm.Accelerated()) <= 100
+
+
+@pytest.mark.parametrize("count, terms", [(7, ()), (8, [(None, jadmm.prox.Box(-0.1, 0.1))])])
+def test_local_variables_on_a_mesh(count, terms):
+    problem, start = personalised(count, terms)
+    alone, spread = jadmm.solve(problem, start), jadmm.solve(problem, start, mesh=mesh_of(4))
+    assert spread.converged and (
+        count % 4 or spread.x[1].addressable_shards[0].data.shape == (2, 2)
+    )
+    close(np.append(*spread.x), np.append(*alone.x))
+
+
 def test_a_sequential_sweep_refuses_a_mesh():
     with pytest.raises(ValueError, match="mesh cannot spread a sequential sweep"):
         jadmm.solve(*family("sharing"), jadmm.Exact(sequential=True), mesh=mesh_of(2))

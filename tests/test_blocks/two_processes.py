@@ -1,4 +1,4 @@
-"""One of two processes that solve a lasso together, each holding half of the blocks."""
+"""One of two processes that solve together, each holding half of the blocks."""
 
 import sys
 
@@ -24,4 +24,12 @@ problem = jadmm.Consensus(
 found = jadmm.solve(problem, np.zeros(N))
 paper = jadmm.solve(problem, np.zeros(N), jadmm.Linearized(), tol=0, max_iters=2)
 assert np.all(np.asarray(paper.rho) > np.asarray(paper.lipschitz))
+
+# With an intercept for each block, which stays in the process that has the block.
+levels = jadmm.Consensus(lambda v, b: ((b[0] @ v[0] + v[1] - b[1]) ** 2).sum(), data, local=True)
+w, u = jadmm.solve(levels, (np.zeros(N), np.zeros(K))).x
+X, y = regression()
+expected = np.linalg.lstsq(np.c_[X, np.repeat(np.eye(K), len(y) // K, axis=0)], y)[0]
+assert np.allclose(w, expected[:N])
+assert np.allclose(u.addressable_shards[0].data, expected[N + 2 * rank :][:2])
 print("answer", found.status.name, *np.asarray(found.x))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -295,3 +296,52 @@ def test_an_x_that_has_run_off_excuses_no_gap():
     problem = Composite(jnp.sum, [rows], prox.NonNegative())
     assert not solve_quietly(problem, np.zeros(2), Stuck(), max_iters=20).converged
     assert solve_quietly(problem, np.zeros(2)).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("dtype, spread", [(np.float32, 3e4), (np.float64, 10)])
+def test_a_timestamp_in_a_term_is_fitted_or_not_converged(dtype, spread):
+    def median_regression(X, y):
+        return Composite(None, [(X, prox.Shifted(prox.L1(), y))]), np.zeros(6, X.dtype)
+
+    X, y = table(1)
+    t, X[:, 1] = X[:, 1].copy(), 1.7e9 + spread * X[:, 1]
+    found = solve_quietly(*median_regression(dtype(X), dtype(y)))
+    w = cp.Variable(6)
+    least = cp.Problem(cp.Minimize(cp.norm1(np.c_[X[:, :1], t, X[:, 2:]] @ w - y))).solve()
+    assert not found.converged or found.objective < 1.01 * least
+
+
+def test_a_row_near_its_kink_beside_an_offset_has_no_share_in_the_derivative():
+    rng = np.random.default_rng(2)
+    X = np.c_[np.ones(400), rng.normal(size=(400, 5))[:, 1:]]
+    y = X @ rng.normal(size=5) + rng.normal(size=400)
+
+    def fitted(y):
+        term = np.float32(X), prox.Shifted(prox.Pinball(0.3), y)
+        return np.float32(X[0]) @ jadmm.solve(Composite(None, [term]), np.zeros(5, np.float32)).x
+
+    w = cp.Variable(5)
+    cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.3 * (X @ w - y), 0.7 * (y - X @ w))))).solve()
+    held, expected = np.argsort(np.abs(X @ w.value - y))[:5], np.zeros(400)
+    expected[held] = np.linalg.solve(X[held].T, X[0])
+    close(jax.grad(fitted)(np.float32(y + 100)), expected, 1e-3)
+
+
+def test_a_derivative_just_inside_a_bound():
+    def answer(v):
+        problem = Composite(distance, [(np.eye(2, dtype=v.dtype), prox.Box(0, 1))], None, (v,))
+        return jadmm.solve(problem, np.zeros(2, v.dtype)).x.sum()
+
+    close(jax.grad(answer)(jnp.array([1 - 1e-4, 2])), [1, 0])
+
+
+@pytest.mark.parametrize("dtype, offset", [(np.float64, 1e10), (np.float32, 1e25)])
+def test_a_start_from_a_distant_answer_is_no_worse_than_a_cold_one(dtype, offset):
+    def signal(offset):
+        v = dtype(np.repeat([0, 3.0], 20) + offset)
+        return Composite(distance, [(jnp.diff, prox.L1(0.5))], None, (v,))
+
+    cold = jadmm.solve(signal(0), np.zeros(40, dtype))
+    warm = jadmm.solve(signal(0), solve_quietly(signal(offset), np.zeros(40, dtype)).state)
+    assert warm.converged and warm.iterations <= cold.iterations
+    close(warm.x, cold.x, 1e-3)

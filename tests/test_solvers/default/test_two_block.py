@@ -86,7 +86,7 @@ def test_basis_pursuit_solves_in_its_few_rows(fit, radius):
     found = jadmm.solve(problem, np.zeros(40))
     assert found.converged and (40, 40) not in map(np.shape, jax.tree.leaves(found.state))
     close(found.objective, least(cp.norm1(x), cp.norm(A @ (x - truth)) <= radius), 1e-5)
-    close(found.x, x.value, 1e-3)
+    close(found.x, *((x.value, 1e-3) if radius else (truth, 1e-5)))
 
 
 def test_robust_pca_takes_one_prox_for_each_block_at_any_scale():
@@ -110,12 +110,11 @@ def total_variation_step(targets, rho, b):
 @pytest.mark.parametrize("route", ["sparse", "given", "given to a block"])
 def test_total_variation(route):
     g, start, solver = prox.L1(0.5), np.zeros(45), None
+    signal = np.tile(SIGNAL, 25 if route == "sparse" else 1)  # too long for "low-rank" to factorise
     if route == "sparse":
-        D = sparse.csr_array(np.diff(np.eye(45), axis=0))
-        problem, solver = (
-            Composite(distance, [(D, g)], args=(SIGNAL,)),
-            Accelerated(metric="low-rank"),
-        )
+        D, start = sparse.csr_array(np.diff(np.eye(len(signal)), axis=0)), 0 * signal
+        problem = Composite(distance, [(D, g)], args=(signal,))
+        solver = Accelerated(metric="low-rank")
     elif route == "given":
         problem = Composite(distance, [(jnp.diff, g)], None, (SIGNAL,), total_variation_step)
     else:
@@ -124,8 +123,9 @@ def test_total_variation(route):
         )
         problem, start = Constrained([own, Block(-1.0, None, g)], 0.0), [start, np.zeros(44)]
     found = jadmm.solve(problem, start, solver)
-    assert found.converged and (shapes_of(found) is None) == ("given" in route)
-    close(jax.tree.leaves(found.x)[0], prox.TotalVariation(0.5).prox(SIGNAL, 1.0), 1e-5)
+    assert found.converged and shapes_of(found) == (None if "given" in route else signal.shape)
+    assert found.algorithm == "ADMM with an adaptive penalty"
+    close(jax.tree.leaves(found.x)[0], prox.TotalVariation(0.5).prox(signal, 1.0), 1e-5)
 
 
 def test_a_wrong_x_step_is_not_believed():
