@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import NamedSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jadmm._linalg import batched, cost
 from jadmm._linalg.cholesky import LEAST_SHIFT, Cholesky
@@ -64,12 +64,15 @@ class Pattern(NamedTuple):
         return cost.inverse(border) + sum(cost.blocks(*group, border) for group in self.groups)
 
     def split(self, v: Array) -> tuple[Array, list[Array]]:
-        """Along the last axis."""
+        """Along the last axis. On a mesh, every device gets the common entries."""
         parts, first = [], self.common
         for count, size in self.groups:
             parts.append(v[..., first : first + count * size].reshape(*v.shape[:-1], count, size))
             first += count * size
-        return v[..., : self.common], parts
+        if self.sharding is None or v.ndim > 1:
+            return v[..., : self.common], parts
+        whole = NamedSharding(self.sharding.mesh, PartitionSpec())
+        return lax.with_sharding_constraint(v[: self.common], whole), list(map(self.placed, parts))
 
     def probed(self, fn: Callable[[Array], T], like: Array, written: int) -> T:
         """`fn` of each common unit vector, and then of the j-th of all blocks at once, stacked."""

@@ -36,6 +36,7 @@ class LocalForm(Form):
     """Without the terms, which `block_terms_form.py` adds. All blocks are one group."""
 
     space: LocalSpace
+    pattern: arrow.Pattern
 
     def __init__(
         self,
@@ -80,7 +81,7 @@ class LocalForm(Form):
         return block.loss(pair)
 
     def _joint_regularizer(self) -> Regularizer:
-        common, split = self.common, self.space.split
+        common, split = self.common, self.split
         own = Blockwise[LocalBlock](self.map, lambda u: [u], lambda parts: parts[0]).regularizer(
             lambda block: block.regularizer, [self.examples[0].regularizer]
         )
@@ -100,6 +101,10 @@ class LocalForm(Form):
 
         return joined([common, own], value, prox, mean)
 
+    def split(self, v: Array) -> Pair:
+        x, (u,) = self.pattern.split(v)
+        return x, u
+
     def map(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
         """`fn(block, *inputs[k])` for every block."""
         rows = [groups[0] for groups in inputs]
@@ -111,7 +116,7 @@ class LocalForm(Form):
 
     def at(self, fn: Function, v: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
         """`fn(block, what it sees of v, *inputs[k])` for every block."""
-        x, u = self.space.split(v)
+        x, u = self.split(v)
         return self.map(lambda block, u, *rest: fn(block, (x, u), *rest), [u], *inputs)
 
     def merge(self, per_group: Sequence[PyTree]) -> PyTree:
@@ -141,10 +146,9 @@ class LocalForm(Form):
 
             return -jax.grad(saddle)(pair)[0]
 
-        return self.space.split(v)[0], self.at(force, v, prices)[0]
+        return self.split(v)[0], self.at(force, v, prices)[0]
 
     def structure(self, limit: object) -> Structure:
-        assert self.pattern is not None
         return Structure(self.pattern, self.smooth)
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
@@ -152,18 +156,16 @@ class LocalForm(Form):
         # The norm of the blocks' gradients in x, from sums with random signs, and not from all K.
         pull_back = jax.vjp(self._values, v)[1]
         spread = row_norms(lambda signs: pull_back(signs)[0], jnp.ones(self.count, v.dtype))
-        spread = spread.at[self.space.common.size :].set(0)
+        spread = jnp.where(jnp.arange(v.size) < self.space.common.size, spread, 0)
         return measure(v, self.evaluate(v)[0], spread, landscape, report.step, target, thorough)[0]
 
     def answer(self, x: Array) -> PyTree:
-        assert self.pattern is not None
-        common, u = self.space.split(x)
-        return self.space.seen((common, self.pattern.placed(u)))
+        return self.space.seen(self.split(x))
 
     def select(self, mask: Array, new: Array, old: Array) -> Array:
         """The v that is `new` in x and in the blocks of the mask, and `old` in the others."""
-        x, u = self.space.split(new)
-        return arrow.joined(x, [jnp.where(mask[:, None], u, self.space.split(old)[1])])
+        x, u = self.split(new)
+        return arrow.joined(x, [jnp.where(mask[:, None], u, self.split(old)[1])])
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         size = self.space.common.size

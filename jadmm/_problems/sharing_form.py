@@ -59,7 +59,7 @@ class SharingForm(SplitForm):
     def answer(self, x: Array) -> PyTree:
         if self.space.groups is not None or x.ndim > 1:
             return super().answer(x)
-        return self.space.layouts[0].frozen(self._pattern().placed(self.space.split(x)[0]))
+        return self.space.layouts[0].frozen(self._pattern().split(x)[1][0])
 
     def loss(self, x: Array) -> Array:
         return self.costs(x)

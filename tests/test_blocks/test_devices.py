@@ -214,6 +214,7 @@ def test_two_processes_over_loopback():
         for worker in workers:
             worker.kill()
     for output in outputs:
+        assert "answer" in output
         status, *x = output.split("answer")[-1].split()
         assert status == "CONVERGED"
         close(np.array(x, float), lasso_answer())

@@ -100,7 +100,7 @@ class Blocks(NamedTuple):
         mu = damping.reviewed(self.damping, self.scale, model)
         matrix = Arrow.of(hessian.times(x), hessian.pattern, x, hessian.written)
         sizes = or_typical(jnp.abs(matrix.diagonal), curvature.guess)
-        matrix, exact = _definite(matrix, sizes, mu, curvature.unrolled)
+        matrix, exact = _definite(matrix, hessian.pattern.split(sizes), mu, curvature.unrolled)
         weights = h.evened(matrix.diagonal)
         units = jnp.sqrt(weights)
         top = largest_eigenvalue(lambda v: matrix.times(v / units) / units, x, _POWER_STEPS)
@@ -111,9 +111,11 @@ class Blocks(NamedTuple):
         return Blocks(jnp.maximum(self.scale, 1), matrix, factor, shift, top * weights, mu, exact)
 
 
-def _definite(matrix: Arrow, sizes: Array, mu: Array, unrolled: bool) -> tuple[Arrow, Array]:
+def _definite(
+    matrix: Arrow, sizes: tuple[Array, list[Array]], mu: Array, unrolled: bool
+) -> tuple[Arrow, Array]:
     """The matrix, damped by μ·sizes and made positive definite; and whether it had been that."""
-    common, (own,) = matrix.pattern.split(sizes)
+    common, (own,) = sizes
 
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         roots, shifts = batched.shifted_roots(matrix.blocks[0], own, last[2])
