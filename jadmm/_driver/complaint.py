@@ -48,7 +48,7 @@ def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str
 
 
 def _named(problem: Problem, lead: str, found: tuple[Array | None, Array]) -> str:
-    marked = np.flatnonzero(found[0])
+    marked = np.flatnonzero(() if found[0] is None else found[0])
     names = ", ".join(problem._block_name(int(k), int(found[1])) for k in marked[:_MOST_NAMED])
     more = f" and {marked.size - _MOST_NAMED} more" if marked.size > _MOST_NAMED else ""
     return f" {lead}: {names}{more}." if marked.size else ""

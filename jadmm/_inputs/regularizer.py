@@ -99,7 +99,7 @@ def joined(
     if all(part.absent for part in parts):
         return NO_REGULARIZER
     names = ("convex", "separable", "differentiable", "entry_steps", "polyhedral", "indicator")
-    flags = {name: all(vars(part)[name] for part in parts) for name in names}
+    flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
     whole = Regularizer(value, prox, **flags)
     return whole if whole.separable else replace(whole, mean=mean)
 

@@ -38,7 +38,7 @@ class Pattern(NamedTuple):
     sharding: NamedSharding | None = None  # of an axis of blocks
 
     @property
-    def count(self) -> int:
+    def blocks(self) -> int:
         return sum(count for count, _ in self.groups)
 
     @property
@@ -61,7 +61,7 @@ class Pattern(NamedTuple):
     def cost(self) -> int:
         """Of a factorisation."""
         border = self.common + self.rank
-        return cost.inverse(border) + sum(cost.blocks(*group, border) for group in self.groups)
+        return cost.inverse(border) + sum(cost.blocks(K, m, border) for K, m in self.groups)
 
     def split(self, v: Array) -> tuple[Array, list[Array]]:
         """Along the last axis. On a mesh, every device gets the common entries."""
@@ -71,8 +71,7 @@ class Pattern(NamedTuple):
             first += count * size
         if self.sharding is None or v.ndim > 1:
             return v[..., : self.common], parts
-        whole = NamedSharding(self.sharding.mesh, PartitionSpec())
-        return lax.with_sharding_constraint(v[: self.common], whole), list(map(self.placed, parts))
+        return self.whole(v[: self.common]), list(map(self.placed, parts))
 
     def probed(self, fn: Callable[[Array], T], like: Array, written: int) -> T:
         """`fn` of each common unit vector, and then of the j-th of all blocks at once, stacked."""
@@ -81,6 +80,12 @@ class Pattern(NamedTuple):
         return by_columns(
             lambda j: fn((colours == j).astype(like.dtype)), self.probes, written + like.size
         )
+
+    def whole(self, array: Array) -> Array:
+        """On every device."""
+        if self.sharding is None:
+            return array
+        return lax.with_sharding_constraint(array, self.sharding.update(spec=PartitionSpec()))
 
     def placed(self, blocks: Array) -> Array:
         """Each on its own device, if they divide evenly."""
@@ -108,9 +113,11 @@ class Arrow(NamedTuple):
         """The matrix of a symmetric map, one use of which writes `written` entries."""
         common = pattern.common
         corner, parts = pattern.probed(lambda v: pattern.split(product(v)), like, written)
-        parts = [pattern.placed(part.transpose(1, 2, 0)) for part in parts]
+        parts = [part.transpose(1, 2, 0) for part in parts]
         blocks = [part[:, :, common : common + part.shape[1]] for part in parts]
-        return Arrow(corner[:common], blocks, [part[:, :, :common] for part in parts])
+        return Arrow(corner[:common], blocks, [part[:, :, :common] for part in parts]).placed(
+            pattern
+        )
 
     @staticmethod
     def gram(rows: Sequence[Array], weights: Sequence[Array], pattern: Pattern) -> "Arrow":
@@ -124,6 +131,10 @@ class Arrow(NamedTuple):
             blocks.append(batched.product(own, weighted[:, :, common : common + size]))
             borders.append(batched.product(own, weighted[:, :, :common]))
         return Arrow(jnp.asarray(sum(corner)), blocks, borders)
+
+    def placed(self, pattern: Pattern) -> "Arrow":
+        own = jax.tree.map(pattern.placed, (self.blocks, self.borders))
+        return Arrow(pattern.whole(self.corner), *own)
 
     def plus(self, other: "Arrow") -> "Arrow":
         return jax.tree.map(jnp.add, self, other)

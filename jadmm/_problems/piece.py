@@ -126,7 +126,7 @@ class Kind(Node):
             self.cost and (lambda x: self.cost(x, data)),
             self.rule and self.rule(data),
             self.may_vanish,
-            self.terms and functools.partial(self.terms.of, data),
+            functools.partial(self.terms.of, data) if self.terms else None,
         )
 
 

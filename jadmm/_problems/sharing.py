@@ -15,7 +15,7 @@ from jadmm._inputs.node import Function, PyTree, describe
 from jadmm._inputs.regularizer import is_rule, operator_or_none
 from jadmm._inputs.sparse import restore_sparse, stack_matrices, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
-from jadmm._problems.block_terms import StatedTerms
+from jadmm._problems.block_terms import BlockTerms, StatedTerms
 from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.form import Form
 from jadmm._problems.piece import Kind, by_columns, image_of
@@ -176,7 +176,8 @@ class Sharing(Problem):
         if len({str(jax.tree.map(np.shape, image)) for image in images}) > 1:
             raise ValueError(f"every Aₖxₖ must have one shape; start gives {images}")
         space = SplitSpace(layouts, counts, groups, layout_of(images[0], dtype))
-        terms = [kind.terms for kind in self._kinds] or [self._terms] * len(counts)
+        terms: list[BlockTerms | StatedTerms | None] = [kind.terms for kind in self._kinds]
+        terms = terms or [self._terms] * len(counts)
         rows = [
             [] if own is None else own.layouts(layout.example(), data, dtype)
             for own, layout, (_, data) in zip(terms, layouts, examples, strict=True)

@@ -147,7 +147,8 @@ def prices_of(
     terms: Sequence[SplitSpace], limit: Layout | None, iterate: Variables
 ) -> list[PyTree]:
     found, first = [], 0
-    for rows in (*terms, *([limit] if limit else [])):
+    spaces: list[SplitSpace | Layout] = [*terms, limit] if limit else [*terms]
+    for rows in spaces:
         part = naming.documented(iterate)["multiplier"][..., first : first + rows.size]
         found.append(thaw(rows.frozen(-part)))
         first += rows.size

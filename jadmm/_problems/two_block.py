@@ -28,7 +28,7 @@ Map = Callable[[Array], Array]
 
 
 class Term(NamedTuple):
-    apply: Map  # x -> Cx
+    apply: Callable[..., Array]  # x -> Cx; for one block with local variables, (x, uₖ) -> C(x, uₖ)
     g: Regularizer
     size: int
     multiple: Any = None  # c, if C is known to be c·I
@@ -107,7 +107,7 @@ class TwoBlock:
             return 1.0
         pattern = self.structure.pattern
         common = jax.lax.iota(jnp.int32, self.size) < pattern.common
-        return jnp.where(common, pattern.count, 1).astype(self.like.dtype)
+        return jnp.where(common, pattern.blocks, 1).astype(self.like.dtype)
 
     @property
     def multiplicity(self) -> Array | float:
@@ -117,7 +117,7 @@ class TwoBlock:
         pattern, total = self.structure.pattern, self.structure.total
         limit = None if total is None else total.limit
         own = (self.sharers if term.is_h else 1 for term in self.terms)
-        return self.join([pattern.count if j == limit else each for j, each in enumerate(own)])
+        return self.join([pattern.blocks if j == limit else each for j, each in enumerate(own)])
 
     @property
     def grid(self) -> Grid:

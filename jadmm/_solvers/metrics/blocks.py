@@ -100,22 +100,22 @@ class Blocks(NamedTuple):
         mu = damping.reviewed(self.damping, self.scale, model)
         matrix = Arrow.of(hessian.times(x), hessian.pattern, x, hessian.written)
         sizes = or_typical(jnp.abs(matrix.diagonal), curvature.guess)
-        matrix, exact = _definite(matrix, hessian.pattern.split(sizes), mu, curvature.unrolled)
+        matrix, exact = _definite(matrix, hessian.pattern, sizes, mu, curvature.unrolled)
         weights = h.evened(matrix.diagonal)
         units = jnp.sqrt(weights)
         top = largest_eigenvalue(lambda v: matrix.times(v / units) / units, x, _POWER_STEPS)
         top *= _POWER_MARGIN
         # A nonconvex prox is safe only at a short step.
         shift = (0 if h.absent else PENALTY if h.convex else top) * weights
-        factor = Factor.of(matrix.plus_diagonal(shift))
+        factor = Factor.of(matrix.plus_diagonal(shift).placed(hessian.pattern))
         return Blocks(jnp.maximum(self.scale, 1), matrix, factor, shift, top * weights, mu, exact)
 
 
 def _definite(
-    matrix: Arrow, sizes: tuple[Array, list[Array]], mu: Array, unrolled: bool
+    matrix: Arrow, pattern: Pattern, sizes: Array, mu: Array, unrolled: bool
 ) -> tuple[Arrow, Array]:
     """The matrix, damped by μ·sizes and made positive definite; and whether it had been that."""
-    common, (own,) = sizes
+    common, (own,) = pattern.split(sizes)
 
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         roots, shifts = batched.shifted_roots(matrix.blocks[0], own, last[2])
@@ -124,10 +124,10 @@ def _definite(
 
     begin = jnp.ones((), bool), matrix.blocks[0], jnp.full_like(own[:, 0], mu)
     _, roots, shifts = repeat(lambda last: last[0], attempt, begin, 2)
-    matrix = matrix.plus_diagonal(joined(mu * common, [shifts[:, None] * own]))
+    matrix = matrix.plus_diagonal(joined(mu * common, [shifts[:, None] * own])).placed(pattern)
     scale = outer(jnp.sqrt(common))
     schur = (matrix.corner - Elimination.with_roots([roots], matrix.borders).gram) / scale
     definite = is_definite(schur)
     turned = when(~definite, lambda m: absolute(m) + mu * jnp.diag(0 * common + 1), schur, unrolled)
-    matrix = matrix._replace(corner=matrix.corner + (turned - schur) * scale)
+    matrix = matrix._replace(corner=matrix.corner + (turned - schur) * scale).placed(pattern)
     return matrix, definite & jnp.all(shifts == mu)

@@ -74,9 +74,7 @@ class LimitedSharing(Algorithm4):
 
     def theorem(self, iterate: Iterate) -> Certificate:
         certificate = super().theorem(iterate)
-        conditions = {
-            "there is no limit, so that the function of the total is smooth": not self.rows.limit,
-            "every term is convex": self.rows.problem.convex,
-        }
-        conditions = {text: jnp.asarray(met) for text, met in conditions.items()}
+        smooth = "there is no limit, so that the function of the total is smooth"
+        own = {smooth: not self.rows.limit, "every term is convex": self.rows.problem.convex}
+        conditions = {text: jnp.asarray(met) for text, met in own.items()}
         return certificate._replace(conditions=certificate.conditions | conditions)
