@@ -19,6 +19,7 @@ from jadmm._problems.local_form import LocalForm
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._problems.two_block import Term, TwoBlock, View
+from jadmm.prox._polyhedra import written_out
 
 _BLAMED = 0.1  # of the largest share in a proof of infeasibility; what is left of the others fades
 
@@ -29,9 +30,11 @@ class WithRows(Protocol):
 
 
 class BlockTermsForm(RowsForm):
-    """`inner` is the same problem without them."""
-
-    def __init__(self, inner: LocalForm | SharingForm, limit: Term | None = None) -> None:
+    def __init__(
+        self, inner: LocalForm | SharingForm, limit: Term | None = None, h: object = None
+    ) -> None:
+        """`inner` is the problem without them, and `h` the operator on its common variables."""
+        self._operator = h
         self.inner, self.limit, self.count, space = inner, limit, inner.count, inner.space
         self.places = list(inner.examples[0].rows)  # in the user's list, of the terms with rows
         terms = [*map(self._term, self.places), *([limit] if limit else [])]
@@ -92,7 +95,20 @@ class BlockTermsForm(RowsForm):
         def of_blocks(x: Array, multiplier: Array) -> tuple[Array, Array]:
             return self.inner.shown(x, *self.by_blocks(-multiplier))
 
-        return super().two_block()._replace(of_blocks=of_blocks)
+        view = super().two_block()._replace(of_blocks=of_blocks)
+        h, rows = written_out(self._operator), self.problem.rows
+        if h is None or not isinstance(self.inner, LocalForm):
+            return view
+        # With a budget or a simplex on x as rows, the interior point method may apply.
+        problem = BlockTermsForm(self.inner.with_rows_of(h)).problem
+        if not (problem.h.polyhedral and all(term.g.polyhedral for term in problem.terms)):
+            return view
+        return view._replace(
+            problem=problem,
+            multiplier=lambda y: jnp.pad(-y, (0, problem.rows - rows)),
+            shown=lambda x, z, y: (self.regularizer.project(x), z[:rows], -y[:rows]),
+            added=problem.rows - rows,
+        )
 
     def answer(self, x: Array) -> PyTree:
         return self.inner.answer(x)

@@ -269,7 +269,7 @@ class Consensus(Problem):
         form = LocalForm(
             block, self._stacks, on_vector(self.regularizer, space.common), space, execution
         )
-        return BlockTermsForm(form) if space.rows else form
+        return BlockTermsForm(form, h=self.regularizer) if space.rows else form
 
     def _block_name(self, index: int, count: int) -> str:
         labels = self._labels.values

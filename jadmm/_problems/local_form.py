@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
+from jadmm._inputs.layout import Layout, layout_of
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.regularizer import Regularizer, joined
+from jadmm._inputs.regularizer import Regularizer, joined, on_vector
 from jadmm._inputs.tracing.inspection import Profile, profile, require_linear
 from jadmm._linalg import arrow
 from jadmm._linalg.probes import row_norms
@@ -22,6 +23,7 @@ from jadmm._problems.form import Form, Report
 from jadmm._problems.local_space import LocalSpace
 from jadmm._problems.residual import Evaluation, Measure, Target, measure
 from jadmm._problems.two_block import Structure, Term
+from jadmm.prox._polyhedra import WrittenOut
 
 Pair = tuple[Array, Array]  # a flat x and uₖ
 
@@ -100,6 +102,25 @@ class LocalForm(Form):
             return common.value(x) + own.value(u)
 
         return joined([common, own], value, prox, mean)
+
+    def with_rows_of(self, h: WrittenOut) -> "LocalForm":
+        """With h's rows as further terms, which every block repeats."""
+        common, first = self.space.common, len(self.space.rows)
+        shapes = (jax.eval_shape(C, common.example_variables()) for C, _ in h.rows)
+        images = [layout_of(shape, common.dtype) for shape in shapes]
+
+        def term(C: Function, g: object, image: Layout) -> Term:
+            def apply(pair: Pair) -> Array:
+                return image.pack(C(common.variables(pair[0])))
+
+            return Term(apply, on_vector(g, image), image.size)
+
+        def block(data: PyTree) -> LocalBlock:
+            own, pairs = self.block(data), enumerate(zip(h.rows, images, strict=True), first)
+            return own._replace(rows=own.rows | {j: term(*row, image) for j, (row, image) in pairs})
+
+        space = self.space.with_rows([*(rows.image for rows in self.space.rows), *images])
+        return LocalForm(block, self.stacks, on_vector(h.entrywise, common), space, self.execution)
 
     def split(self, v: Array) -> Pair:
         x, (u,) = self.pattern.split(v)

@@ -230,3 +230,4 @@ class View(NamedTuple):
     shown: Callable[[Array, Array, Array], tuple[Array, Array, Array]]  # (x, z, y) -> (xs, x0, y)
     # For blocks with terms that y is the terms' multiplier, and this gives x0 and y from it and xs.
     of_blocks: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    added: int = 0  # last rows that stand for a part of h, and that the form does not have

@@ -93,6 +93,21 @@ def test_the_farmer_of_birge_and_louveaux():
     close(found.state.prices[1].sum(), 275, 1e-2)  # of an acre
 
 
+@pytest.mark.parametrize(
+    "land", [prox.Simplex(500.0), prox.NonNegative() + prox.Halfspace(1.0, 500.0)]
+)
+def test_a_budget_on_x_may_be_its_regularizer(land):
+    farmer = Farmer(3, np.array([[1.2], [1.0], [0.8]]))
+    stated = farmer.problem()
+    trades = prox.Box(0.0, farmer.QUOTA)
+    problem = Consensus(
+        stated.loss, farmer.yields, land, local=trades, terms=lambda y: stated._terms.rule(y)[:1]
+    )
+    found = jadmm.solve(problem, farmer.start)
+    assert found.converged and found.algorithm == "interior point method"
+    close([*found.x[0], problem.objective(found.x) / 1e3], [170, 80, 250, -108.39], 1e-3)
+
+
 def test_the_iterations_hardly_grow_with_the_scenarios():
     farmer = Farmer(2000)
     found = jadmm.solve(farmer.problem(), farmer.start)

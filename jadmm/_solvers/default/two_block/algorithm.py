@@ -265,6 +265,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
     def report(self, iterate: Iterate, target: Target) -> Report:
         now = self._latest(iterate)
         iterate, point, ray = self._up_to_date(iterate, now), now.point, now.ray[: self.rows]
+        rows = self.rows - self.view.added
         return Report(
             x=iterate.x,
             multiplier=iterate.multiplier,
@@ -275,8 +276,8 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
             residual=point.error * iterate.excess,
             rho=iterate.rho,
             lipschitz=iterate.rho,
-            split=point.z[: self.rows],
-            penalties=now.penalties[: self.rows],
+            split=point.z[:rows],
+            penalties=now.penalties[:rows],
             ray=self.view.shown(point.x, ray, ray)[2],
         )
 
