@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._driver import derivatives, stepping
+from jadmm._driver.batching import in_turn
 from jadmm._driver.complaint import complaint
 from jadmm._driver.job import Job, prepare
 from jadmm._driver.loop import Run, conclude, run_until
@@ -73,7 +74,9 @@ def solve(
         job = job.executed(fixed_problem=True)
         tol = problem._default_tol(dtype) if tol is None else tol
         limits, rows = _limits(tol, max_iters, history, dtype)
-        run, stage = _begin(job, start, key, limits, rows=rows)
+        run, stage = _begin(
+            job, start, key, limits, rows=rows, traced=is_traced((job, start, key, limits))
+        )
         if is_traced((job, run)):
             solution = _traced_solve(job, run, progress=bool(progress))
         else:
@@ -173,12 +176,25 @@ def _begin(
     key: Array | None,
     limits: tuple[Array, Array, Array],
     rows: int | None,
+    traced: bool,
 ) -> tuple[Run, Array | None]:
     """Also the stage that is due, if there is a choice."""
-    state = _first_state(job, start, key)
-    with job.opened(state._space) as engine:
-        stage = engine.iteration.stage_due(state._iterate) if engine.iteration.stages > 1 else None
-        return Run.new(engine, state, *limits, rows), job.replicated(stage)
+
+    def begun(job: Job, start: PyTree | State, key: Array | None, limits: tuple) -> tuple:
+        make = stepping.resumed_state if isinstance(start, State) else stepping.new_state
+        state = make(job, start, key)
+        with job.opened(state._space) as engine:
+            method = engine.iteration
+            stage = method.stage_due(state._iterate) if method.stages > 1 else None
+            return Run.new(engine, state, limits[0], limits[1], limits[2], rows), job.replicated(
+                stage
+            )
+
+    job, start = _guarded(job, start)
+    if not traced:
+        return begun(job, start, key, limits)
+    space = start._space if isinstance(start, State) else job.problem._space(start)
+    return in_turn(begun, job, space, start, key, limits)
 
 
 @compiled
@@ -204,4 +220,7 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
                 )
             return conclude(engine, run)
 
-    return readable(job, derivatives.implicitly(whole, job, run))
+    def apart(job: Job, run: Run) -> tuple[Solution, Report]:
+        return in_turn(whole, job, run.state._space, run)
+
+    return readable(job, derivatives.implicitly(whole if progress else apart, job, run))

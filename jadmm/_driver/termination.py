@@ -91,7 +91,8 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
 
     finite = jnp.isfinite(found.objective) & jnp.isfinite(found.distance)
     at_start = (before.iteration < 0) & (before.best is None)  # a later point may be the best
-    broken = ~finite & (over | at_start) | (report.failure == Status.NON_FINITE)
+    never = stalled & (before.best is not None and ~jnp.isfinite(before.best.found.objective))
+    broken = ~finite & (over | at_start | never) | (report.failure == Status.NON_FINITE)
     # With tol = 0 only a breakdown ends the run early.
     unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
     unstable &= engine.iteration.progress(state._iterate) is None  # the others guard their steps

@@ -100,13 +100,43 @@ def test_the_price_of_the_limit_is_the_slope_of_the_objective():
     close(slope, moved - prices.sum(), 1e-3)
 
 
+def test_a_start_that_is_put_on_its_set_works_in_any_units():
+    prices, needs = rng.uniform(0.1, 0.3, T), rng.uniform(5, 15, K)
+
+    def charging(unit):
+        limit, data = prox.L2Ball(0.6 * needs.sum() * unit), unit * needs
+        given = {"cost": lambda p, _: prices / unit @ p, "regularizer": lambda e: prox.Simplex(e)}
+        return jadmm.solve(Sharing(None, data=data, limit=limit, **given), START)
+
+    found = [charging(unit) for unit in (1.0, 1e3, 1e6)]
+    assert all(f.converged for f in found)
+    close([f.objective for f in found], found[0].objective, 1e-4)
+
+
+def test_a_bound_that_stands_for_none_changes_nothing():
+    def dispatch(big):
+        sizes, demand = np.r_[big, 1, 2, 2, 3], np.array([5, 9, 4, 7.0])
+        return Sharing(
+            None,
+            cost=lambda p, unit: unit[1] * p.sum() + p @ p / 100,
+            data=(sizes, np.r_[1e3, 1, 2, 3, 4]),
+            regularizer=lambda unit: prox.Box(0, unit[0]),
+            terms=lambda unit: [(jnp.diff, prox.Box(-unit[0] / 2, unit[0] / 2))],
+            limit=prox.Box(demand, demand),
+        )
+
+    free, bounded = (jadmm.solve(dispatch(big), START) for big in (np.inf, 1e20))
+    assert bounded.converged and bounded.iterations < 2 * free.iterations
+    close(bounded.x, free.x, 1e-4)
+
+
 def test_an_infeasible_limit_is_named():
     with pytest.warns(RuntimeWarning, match=r"conflict is in: the limit\.$"):
         assert jadmm.solve(fleet(-1.0), START).status == Status.INFEASIBLE
 
 
 def test_the_iterations_hardly_grow_with_the_batteries():
-    batteries = Batteries(1000)
+    batteries = Batteries(2000)
     found = jadmm.solve(batteries.problem(), batteries.start)
     assert found.converged and found.iterations <= 20 and batteries.violation(found.x) < 1e-6
 

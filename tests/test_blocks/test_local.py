@@ -237,15 +237,32 @@ def test_an_infeasible_block_is_named(solver):
         assert jadmm.solve(fit(terms, data), START, solver).status == Status.INFEASIBLE
 
 
-def test_the_verdict_covers_one_faint_block_among_many():
-    def loss(v, block):
-        return block[0] * jnp.sum((v[1] - block[1]) ** 2) + jnp.sum((v[0] - 1) ** 2)
+def test_crossed_bounds_name_their_block():
+    problem = Consensus(misfit, DATA | {"cap": 1 - 3.0 * np.eye(K)[2]}, local=True, terms=capped)
+    with pytest.warns(RuntimeWarning, match=r"NON_FINITE.*: block 2\.$"):
+        jadmm.solve(problem, START)
 
-    weights, targets = np.r_[1e-12, np.ones(999)], np.tile([3.0, 4.0], (1000, 1))
-    problem, u = Consensus(loss, (weights, targets), local=prox.L2Ball(1.0)), targets / 5
+
+def test_the_verdict_covers_one_tiny_block_among_many():
+    def loss(v, radius):
+        return jnp.sum((v[1] / radius - np.array([3.0, 4.0])) ** 2) + jnp.sum((v[0] - 1) ** 2)
+
+    radii = np.r_[np.ones(999), 1e-9]
+    problem, u = Consensus(loss, radii, local=lambda r: prox.L2Ball(r)), np.outer(radii, [0.6, 0.8])
     assert jadmm.solve(problem, (np.ones(1), u), max_iters=0).converged
-    u[0] = 1, 0
-    assert not solve_quietly(problem, (np.ones(1), u), max_iters=0).converged
+    for block in (0, 999):
+        wrong = np.where(np.arange(1000)[:, None] == block, u[:, ::-1], u)
+        assert not solve_quietly(problem, (np.ones(1), wrong), max_iters=0).converged
+
+
+def test_a_weak_prior_still_takes_an_offset_out_of_the_effects():
+    def loss(v, y):
+        return jnp.sum((v[0] + v[1] - y) ** 2)
+
+    y = 1e6 + DATA["y"]
+    found = jadmm.solve(Consensus(loss, y, local=prox.SquaredL2(1e-9)), (0.0, np.zeros(K)))
+    assert found.converged
+    close(found.x[0] / y.mean(), 1, 0.01)
 
 
 @pytest.mark.parametrize("terms", [(), capped])

@@ -1,5 +1,9 @@
 """vmap and derivatives."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +71,11 @@ def test_batch_of_starts_keys_and_penalties():
 
     members = np.arange(2.0 * N).reshape(2, N), jax.random.split(KEY), np.array([9.0, 20.0])
     close(jax.vmap(fit)(*members).xs[1], fit(*(member[1] for member in members)).xs, 1e-12)
+
+
+def test_two_threads_each_finish_a_batch():
+    command = [sys.executable, Path(__file__).with_name("two_threads.py")]
+    assert subprocess.run(command, capture_output=True, text=True, timeout=300).stdout == "True\n"
 
 
 def central_difference(fn, point, h=1e-4):

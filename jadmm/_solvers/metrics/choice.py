@@ -80,8 +80,9 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
         first = usual if form.execution.stage else shortest  # L-BFGS has left the start behind
         lifetimes = Lifetimes(first, usual, LONGEST_LIFETIME)
         if pattern is not None:
-            usual = min(1 + wait, _PLAIN_LIFETIME)
-            lifetimes = Lifetimes(*[LONGEST_LIFETIME] * 3 if form.quadratic else (1, usual, usual))
+            # A constant Hessian is formed again only to lower its damping.
+            usual = _SETTLED_LIFETIME if form.quadratic else min(1 + wait, _PLAIN_LIFETIME)
+            lifetimes = Lifetimes(usual if form.quadratic else 1, usual, usual)
         return Plan(
             "BFGS from the Hessian",
             lambda x, _: Dense.identity(x) if pattern is None else Blocks.identity(x, pattern),

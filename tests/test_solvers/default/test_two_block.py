@@ -199,6 +199,15 @@ def test_a_long_signal_takes_its_x_step_by_the_fft(periodic):
     close(found.objective / least(cp.sum_squares(x - b) / 2 + 30 * cp.norm1(D @ x)), 1, 1e-5)
 
 
+def test_acceleration_and_the_adaptive_penalty_both_shorten_a_run():
+    """Without the first it takes 66 iterations, and without the second 238."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(30, 10)) * np.geomspace(1, 10, 10) @ rng.normal(size=(10, 10))
+    problem = Composite(jnp.vdot, [(None, prox.LogDet())], prox.L1(0.01), (np.corrcoef(rows.T),))
+    found = jadmm.solve(problem, np.eye(10))
+    assert found.converged and found.iterations < 56
+
+
 def test_bounds_give_their_units_to_the_variables_of_a_sparse_problem():
     """A room in kelvin, heated in watts."""
 
@@ -211,6 +220,7 @@ def test_bounds_give_their_units_to_the_variables_of_a_sparse_problem():
     price, v = 1e-4 * (2 + np.sin(np.arange(30))), {k: cp.Variable(30) for k in ("room", "heat")}
     terms = [(drift, prox.Box(5.5, 5.5)), (load, prox.Box(0, 4000))]
     box = prox.Box({"room": 292.0, "heat": 0.0}, {"room": 297.0, "heat": 3000.0})
+    box += prox.SquaredL2(1e-14)  # which is not polyhedral, so that ADMM runs
     problem = Composite(lambda v: price @ v["heat"] + distance(v["room"], 294) / 10, terms, box)
     found = jadmm.solve(problem, {"room": np.full(30, 293.0), "heat": np.zeros(30)})
     limits = [v["room"] >= 292, v["room"] <= 297, v["heat"] >= 0, v["heat"] <= 3000]

@@ -20,10 +20,11 @@ from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio
+from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding
 from jadmm._problems.two_block import Term, TwoBlock
 
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value; OSQP's, section 5.2
+_IDLE = 1e3  # times a typical range, a bound most likely stands for none
 _DWARFS = 1e3  # beyond this it takes longer to unlearn than to find; chosen on the random splits
 
 
@@ -110,7 +111,8 @@ def _units_of_bounds(problem: TwoBlock, x: Array) -> Array:
         if term.multiple is not None:
             known = jnp.where(width < far(x) / 2, width / jnp.abs(term.multiple), jnp.inf)
             widths = jnp.minimum(widths, known)
-    return jnp.exp(-imbalance(widths)[1])
+    uneven = imbalance(widths)[1]
+    return jnp.exp(-imbalance(jnp.where(uneven > jnp.log(_IDLE), jnp.inf, widths))[1])
 
 
 def _bounds(problem: TwoBlock, x: Array) -> tuple[Array, Array]:
@@ -142,6 +144,7 @@ def first_penalty(problem: TwoBlock, scaling: Scaling, x: Array) -> Array:
     lowest = problem.lowest(image)
     ways = [way_to(lowest), sum(map(way_to, _bounds(problem, x))), ratio(force, curvature)]
     way, least = jnp.asarray(problem.rows**0.5, x.dtype), way_to(image + ZERO)
+    least += rounding(way_to(0 * image))  # a start in a set may be that far from its projection
     for candidate in reversed([*ways, way_to(0 * image)]):
         way = jnp.where(candidate > least, candidate, way)
 
