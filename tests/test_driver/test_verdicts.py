@@ -241,6 +241,11 @@ def test_problems_of_known_status(cell):
     assert sum(outcome.solved for outcome in outcomes) >= (39 if cell < 5 else 35)
 
 
+@pytest.mark.parametrize("seed", [1652, 1657])
+def test_a_row_that_lags_behind_a_big_constant_gets_more_weight(seed):
+    assert statuses.run(7, seed)[1].solved
+
+
 def misfit(w, X, y):
     return jnp.mean((X @ w - y) ** 2) / 2
 
