@@ -90,9 +90,9 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    problem: Any,
+    problem: Problem,
     start: PyTree,
-    solver: Any,
+    solver: Solver | None,
     key: Any,
     mesh: Mesh | None,
     precision: str | None,
@@ -116,7 +116,7 @@ def prepare(
     start = start if isinstance(start, State) else problem._point(start)
     key, mesh = _as_key(key, solver, start), _block_mesh(problem, mesh)
     with modes.precision(precision):
-        space: Any = start._space if isinstance(start, State) else problem._space(start)
+        space = start._space if isinstance(start, State) else problem._space(start)
         require_room_for_metric(getattr(solver, "metric", None), problem._order(space), space.dtype)
         read = Reader(space.dtype, promotion)
         drawn = _carried_key(start) if key is None else key
@@ -138,7 +138,7 @@ def _carried_key(start: PyTree) -> Array | None:
 
 
 def _as_key(key: Any, solver: Solver, start: PyTree) -> Array | None:
-    if not getattr(solver.schedule, "random", False):
+    if solver.schedule is None or not solver.schedule.random:
         return None
     if key is None:
         if _carried_key(start) is not None:

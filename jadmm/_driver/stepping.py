@@ -68,7 +68,7 @@ def fitted(engine: Engine, state: State) -> State:
         lambda x: (engine.start(x), _new_clock(engine.schedule, engine.form.count, key)),
         state._x,
     )
-    keyless = key is None and getattr(engine.schedule, "random", False)
+    keyless = key is None and engine.schedule is not None and engine.schedule.random
     if keyless or not _is_alike(expected, (state._iterate, state._clock)):
         raise ValueError(
             "state was made for another solver, schedule or problem shape: "
@@ -78,7 +78,7 @@ def fitted(engine: Engine, state: State) -> State:
 
 
 def _is_alike(first: PyTree, second: PyTree) -> bool:
-    def outline(tree: PyTree) -> Any:
+    def outline(tree: PyTree) -> tuple:
         leaves, treedef = jax.tree.flatten(tree)
         return treedef, [jnp.shape(leaf) for leaf in leaves]
 

@@ -2,18 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
-from jadmm._inputs.node import describe
+from jadmm._inputs.node import Function, PyTree, describe
 from jadmm._linalg.vectors import norm, outer
 
 # All that solvers learn from an operator, besides `value` and `prox`.
 FLAGS = ("convex", "separable", "_entry_steps", "_differentiable")
+
+
+class Operator(Protocol):
+    """What users give as a regulariser. It need not be a `Prox`, and may lack any of the flags."""
+
+    def value(self, x: PyTree) -> Array: ...
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree: ...
 
 
 @dataclass(frozen=True)
@@ -104,12 +112,12 @@ def joined(
     return whole if whole.separable else replace(whole, mean=mean)
 
 
-def is_operator(candidate: Any) -> bool:
+def is_operator(candidate: object) -> bool:
     methods = (getattr(candidate, name, None) for name in ("value", "prox"))
     return all(map(callable, methods)) and not isinstance(candidate, type)
 
 
-def is_rule(candidate: object) -> bool:
+def is_rule(candidate: object) -> TypeGuard[Function]:
     """Whether it is a function that gives a block's operator."""
     return callable(candidate) and not (is_operator(candidate) or isinstance(candidate, type))
 

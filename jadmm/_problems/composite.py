@@ -14,7 +14,7 @@ from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import on_vector, operator_or_none
+from jadmm._inputs.regularizer import Operator, on_vector, operator_or_none
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.composite_form import CompositeForm, CompositeSpace
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
@@ -58,8 +58,8 @@ class Composite(Problem):
     def __init__(
         self,
         loss: Function | None = None,
-        terms: Sequence[tuple[Any, Any]] = (),
-        regularizer: Any = None,
+        terms: Sequence[tuple[Any, Operator]] = (),
+        regularizer: Operator | None = None,
         args: tuple = (),
         x_step: Function | None = None,
     ) -> None:
@@ -111,7 +111,7 @@ class Composite(Problem):
     def _form(self, space: Any, execution: Execution) -> Form:
         layout = space.layout if self._terms else space
 
-        def loss(x: Array, _: Any = None) -> Array:
+        def loss(x: Array, _: PyTree = None) -> Array:
             return jnp.zeros((), x.dtype) if self.loss is None else self.loss(layout.frozen(x))
 
         h = on_vector(self.regularizer, layout)

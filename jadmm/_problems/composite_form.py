@@ -1,7 +1,6 @@
 """A composite problem as functions of the flat x. Iterates hold −y, as `rows_form.py` says."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import all_finite
 from jadmm._problems.form import Splitting, penalty_terms
 from jadmm._problems.rows_form import RowsForm
+from jadmm._results.state import Variables
 
 
 class CompositeSpace(Node):
@@ -41,12 +41,12 @@ class CompositeSpace(Node):
         pairs = zip(self.images, ends, strict=True)
         return [image.unpack(rows[..., end - image.size : end]) for image, end in pairs]
 
-    def show(self, name: str, iterate: Any) -> PyTree:
+    def show(self, name: str, iterate: Variables) -> PyTree:
         if name == "xs":
             return self.layout.unpack(iterate.xs)
         return self.unpack_rows(iterate.x0 if name == "x0" else -iterate.y)
 
-    def prices(self, iterate: Any) -> list[PyTree]:
+    def prices(self, iterate: Variables) -> list[PyTree]:
         return self.show("y", iterate)
 
 

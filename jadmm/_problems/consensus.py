@@ -13,7 +13,7 @@ from jadmm._blocks.rows import Tiers, deal, split, summed_over
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import Layout, as_point, first_row, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import NO_REGULARIZER, is_rule, on_vector, operator_or_none
+from jadmm._inputs.regularizer import NO_REGULARIZER, Operator, is_rule, on_vector, operator_or_none
 from jadmm._inputs.sparse import ragged_sparse, restore_sparse, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.block_terms import StatedTerms
@@ -26,6 +26,7 @@ from jadmm._problems.problem import Problem
 from jadmm._problems.row_hessian import RowLoss
 from jadmm._problems.row_residual import TOL
 from jadmm._problems.stated_term import flat_operator
+from jadmm._results.state import Space
 
 
 class Consensus(Problem):
@@ -54,10 +55,10 @@ class Consensus(Problem):
         self,
         loss: Function,
         data: PyTree,
-        regularizer: Any = None,
+        regularizer: Operator | None = None,
         args: tuple = (),
         *,
-        local: Any = None,
+        local: Operator | Function | bool | None = None,
         terms: Sequence | Function = (),
     ) -> None:
         data = arguments.as_arrays(data, "data")
@@ -75,9 +76,9 @@ class Consensus(Problem):
         *,
         num_blocks: int | None = None,
         groups: Any = None,
-        regularizer: Any = None,
+        regularizer: Operator | None = None,
         args: tuple = (),
-        local: Any = None,
+        local: Operator | Function | bool | None = None,
     ) -> "Consensus":
         """Minimise the mean over rows of `row_loss(x, row, *args)`, plus h(x).
 
@@ -107,13 +108,20 @@ class Consensus(Problem):
         return problem
 
     def _setup(
-        self, loss: Function, stacks: tuple, regularizer: Any, args: tuple, labels: Any
+        self,
+        loss: Function,
+        stacks: tuple,
+        regularizer: Operator | None,
+        args: tuple,
+        labels: np.ndarray | None,
     ) -> None:
         self.loss, self._stacks, self.args = loss, stacks, arguments.as_args(args)
         self.regularizer = operator_or_none(regularizer)
         self._labels = _Labels(labels)
 
-    def _setup_blocks(self, local: Any, terms: Sequence | Function) -> None:
+    def _setup_blocks(
+        self, local: Operator | Function | bool | None, terms: Sequence | Function
+    ) -> None:
         self._has_local, self._terms = (
             local is not None and local is not False,
             StatedTerms.or_none(terms),
@@ -221,9 +229,9 @@ class Consensus(Problem):
         named = arguments.named("local", read.rule)
         return {"_terms": terms, "_rule": named(lambda d: rule(restore_sparse(d)), space.own, data)}
 
-    def _read_block_prox(self, read: Reader, space: ConsensusSpace, prox: Function) -> Function:
+    def _read_block_prox(self, read: Reader, space: Space, prox: Function) -> Function:
         """The user's `prox(v, rho, data[k], *args)` of one block's loss."""
-        if isinstance(space, LocalSpace):
+        if not isinstance(space, ConsensusSpace):
             raise ValueError("inner as a function is for blocks without local and terms")
         if self._by_rows:
             raise ValueError(
@@ -283,7 +291,7 @@ def _shapes(item: PyTree) -> tuple:
 class _Labels:
     """Group labels, for messages only. They are dropped on entering a trace."""
 
-    def __init__(self, values: Any = None) -> None:
+    def __init__(self, values: np.ndarray | None = None) -> None:
         self.values = values
 
 

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jadmm._linalg.vectors import norm, root_sum_square
 from jadmm._problems.form import Report, Splitting, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, measure
 from jadmm._problems.row_hessian import RowLoss
+from jadmm._results.state import Variables, variable
 
 T = TypeVar("T")
 
@@ -28,11 +29,11 @@ T = TypeVar("T")
 class ConsensusSpace(Layout):
     answer = "x0"
 
-    def show(self, name: str, iterate: Any) -> PyTree:
-        flat = getattr(iterate, name)
+    def show(self, name: str, iterate: Variables) -> PyTree:
+        flat = variable(iterate, name)
         return self.unpack(flat) if name == "x0" else self.variables(flat)
 
-    def prices(self, iterate: object) -> list[PyTree]:
+    def prices(self, iterate: Variables) -> list[PyTree]:
         return []
 
 

@@ -22,7 +22,7 @@ from jadmm._inputs.node import (
     identity,
     is_builtin,
 )
-from jadmm._inputs.regularizer import operator_or_none
+from jadmm._inputs.regularizer import Operator, operator_or_none
 from jadmm._inputs.sparse import restore_sparse, stack_matrices, unstacked_sparse
 from jadmm._inputs.tracing.program import numbers
 from jadmm._inputs.tracing.reader import Reader
@@ -55,7 +55,7 @@ class Block(Node):
         self,
         A: Any,
         cost: Function | None = None,
-        regularizer: Any = None,
+        regularizer: Operator | None = None,
         args: tuple = (),
         x_step: Function | None = None,
     ) -> None:
@@ -245,7 +245,7 @@ def _no_row(x: PyTree) -> Array:
     return 0 * jnp.ravel(jax.tree.leaves(x)[0])[:1].real
 
 
-def _kind(block: Block) -> Any:
+def _kind(block: Block) -> tuple:
     leaves, treedef = jax.tree.flatten(freeze((block.regularizer, block.args)))
     matrix = block.A.shape, arguments.is_sparse(block.A)
     return (

@@ -35,7 +35,7 @@ class Report(NamedTuple):
     ray: Array | None = (
         None  # where the multiplier is heading, if the solver knows better than q − Ax
     )
-    blocks: Any = None  # Consensus: every block's value and gradient, if they are those at this x
+    blocks: tuple[Array, Array] | None = None  # Consensus: their values and gradients at this x
     model: Model | None = None  # of the Hessian, if the solver has a good one
     final: Array | None = None  # set by the driver: the last word does not rest on that model
 

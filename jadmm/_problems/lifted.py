@@ -3,7 +3,7 @@ proofs of infeasibility and unboundedness need of any family.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -16,9 +16,11 @@ class Lifted(NamedTuple):
     residual: Callable[[Array], Array] | None  # None without constraints
     regularizer: Regularizer
 
-    def saddle(self, v: Array, multiplier: Any) -> Array:
+    def saddle(self, v: Array, multiplier: Array | None) -> Array:
         """The answer and its multiplier are a stationary point of this plus h."""
-        return self.smooth(v) + (0 if self.residual is None else dot(multiplier, self.residual(v)))
+        if self.residual is None or multiplier is None:
+            return self.smooth(v)
+        return self.smooth(v) + dot(multiplier, self.residual(v))
 
     def objective(self, v: Array) -> Array:
         return self.smooth(v) + self.regularizer.value(v)

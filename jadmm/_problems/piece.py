@@ -11,7 +11,7 @@ from jax import Array
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree
-from jadmm._inputs.regularizer import on_vector
+from jadmm._inputs.regularizer import Operator, on_vector
 from jadmm._inputs.sparse import restore_sparse
 from jadmm._inputs.tracing.program import trace
 from jadmm._inputs.tracing.reader import Reader
@@ -57,7 +57,7 @@ class Terms(NamedTuple):
 
     A: Any
     cost: Function | None
-    regularizer: Any
+    regularizer: Operator | None
     may_vanish: bool = False  # A is a function that may multiply by zero
     rows: Function | None = None  # gives its terms (C, g), for a way to unpack x and a dtype
 

@@ -12,7 +12,7 @@ from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import Layout, as_point, first_row, layout_of, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import is_rule, operator_or_none
+from jadmm._inputs.regularizer import Operator, is_rule, operator_or_none
 from jadmm._inputs.sparse import restore_sparse, stack_matrices, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.block_terms import BlockTerms, StatedTerms
@@ -61,10 +61,10 @@ class Sharing(Problem):
         A: Any = None,
         cost: Function | None = None,
         data: PyTree = None,
-        regularizer: Any = None,
+        regularizer: Operator | Function | None = None,
         args: tuple = (),
         terms: Sequence | Function = (),
-        limit: Any = None,
+        limit: Operator | None = None,
     ) -> None:
         self.coupling = None if coupling is None else arguments.function(coupling, "coupling")
         self.args, self.limit = arguments.as_args(args), operator_or_none(limit, "limit")
@@ -74,7 +74,7 @@ class Sharing(Problem):
         self.cost = None if cost is None else arguments.function(cost, "cost")
         self._map = A if callable(A) else None
         per_block = is_rule(regularizer)
-        self._rule = regularizer if per_block else None
+        self._rule = regularizer if is_rule(regularizer) else None
         self.regularizer = None if per_block else operator_or_none(regularizer)
         if per_block and data is None:
             raise ValueError("regularizer is a function of data[k], but data is None")
@@ -101,7 +101,7 @@ class Sharing(Problem):
             return self.cost(x, *args)
         return self.cost(x, restore_sparse(data), *args)
 
-    def _operator(self, data: PyTree, common: Any) -> Any:
+    def _operator(self, data: PyTree, common: Operator | None) -> Operator | None:
         return common if self._rule is None else self._rule(restore_sparse(data))
 
     def _read(self, read: Reader, space: SplitSpace) -> "Sharing":

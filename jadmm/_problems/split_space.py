@@ -1,7 +1,6 @@
 """An x made of blocks. Blocks of one shape form a group, held as one (blocks, entries) array."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,12 @@ from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Node, PyTree, thaw
 from jadmm._linalg.arrow import Pattern
 from jadmm._results import naming
-from jadmm._results.state import Variables
+from jadmm._results.state import Variables, variable
 
 Groups = tuple[tuple[int, ...], ...]
 
 
-def as_blocks(start: Any, count: int) -> list[PyTree]:
+def as_blocks(start: PyTree, count: int) -> list[PyTree]:
     if not isinstance(start, list | tuple) or len(start) != count:
         seen = f"{len(start)} entries" if isinstance(start, list | tuple) else type(start).__name__
         raise ValueError(
@@ -26,9 +25,9 @@ def as_blocks(start: Any, count: int) -> list[PyTree]:
     return [as_point(block, f"start[{k}]") for k, block in enumerate(start)]
 
 
-def grouped(keys: Sequence[Any]) -> Groups:
+def grouped(keys: Sequence[Hashable]) -> Groups:
     """The positions of equal keys."""
-    members: dict[Any, list[int]] = {}
+    members: dict[Hashable, list[int]] = {}
     for position, key in enumerate(keys):
         members.setdefault(key, []).append(position)
     return tuple(map(tuple, members.values()))
@@ -135,8 +134,8 @@ class SplitSpace(Node):
             blocks.update(dict.fromkeys(members, layout.example()))
         return [blocks[k] for k in sorted(blocks)]
 
-    def show(self, name: str, iterate: Any) -> PyTree:
-        flat = getattr(iterate, name)
+    def show(self, name: str, iterate: Variables) -> PyTree:
+        flat = variable(iterate, name)
         return thaw(self.frozen(flat)) if name == "xs" else self.image.unpack(flat)
 
     def prices(self, iterate: Variables) -> list[PyTree]:

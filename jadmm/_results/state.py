@@ -1,6 +1,6 @@
 """The state of a run."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,10 @@ class Variables(Protocol):
     def y(self) -> Array: ...
 
 
+def variable(iterate: Variables, name: str) -> Array:
+    return iterate.x0 if name == "x0" else iterate.xs if name == "xs" else iterate.y
+
+
 class Space(Protocol):
     """A pytree that translates between the user's variables and flat arrays."""
 
@@ -34,6 +38,9 @@ class Space(Protocol):
 
     @property
     def dtype(self) -> np.dtype: ...
+
+    @property
+    def size(self) -> int: ...
 
     def pack(self, point: PyTree) -> Array: ...
 
@@ -64,7 +71,7 @@ class Kept(NamedTuple):
     others: dict[str, Array]  # whatever else the iterate documents
 
     @staticmethod
-    def of(iterate: Any) -> "Kept":
+    def of(iterate: PyTree) -> "Kept":
         named = naming.named(iterate, naming.documented)
         others = {name: array for name, array in named.items() if name not in VARIABLES}
         return Kept(iterate.x, iterate.x0, iterate.xs, iterate.y, others)
@@ -80,7 +87,7 @@ class State(Node):
         iteration: how many iterations led here.
     """
 
-    def __init__(self, space: Space, iterate: Any, clock: Clock | None, origin: Array) -> None:
+    def __init__(self, space: Space, iterate: PyTree, clock: Clock | None, origin: Array) -> None:
         self._space, self._iterate, self._clock = space, iterate, clock
         self._origin = origin  # the flat start of the run
         self._failed: Array = jnp.zeros((), bool)  # whether its last solve did
@@ -90,7 +97,7 @@ class State(Node):
     def _x(self) -> Array:
         """The flat candidate answer."""
         ours = naming.is_documented(self._iterate)
-        return getattr(self._iterate, "x" if ours else self._space.answer)
+        return self._iterate.x if ours else variable(self._iterate, self._space.answer)
 
     @property
     def x0(self) -> PyTree:

@@ -1,15 +1,16 @@
 """`Solver`, the base class of every solver, and the contracts that it is held to."""
 
-from typing import Any, Self
+from typing import Self
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jadmm._inputs.node import Node, PyTree, describe
+from jadmm._inputs.node import Function, Node, PyTree, describe
 from jadmm._inputs.tracing.reader import Reader
-from jadmm._problems.form import Splitting
+from jadmm._problems.form import Form, Splitting
 from jadmm._problems.problem import Problem
 from jadmm._results.state import Space
 from jadmm._results.status import Status
@@ -37,7 +38,7 @@ class Solver(Node):
         """The next iterate, with the same shapes and dtypes."""
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
-    def _read(self, read: Reader, problem: Any, space: Any) -> Self:
+    def _read(self, read: Reader, problem: Problem, space: Space) -> Self:
         """A copy in which the user's functions among its settings have been read afresh."""
         return self
 
@@ -45,7 +46,7 @@ class Solver(Node):
         """The problem, once read. A solver that keeps nothing by groups may merge those."""
         return problem
 
-    def _iteration(self, form: Any) -> Iteration:
+    def _iteration(self, form: Form) -> Iteration:
         if not isinstance(form, Splitting):
             raise TypeError(
                 f"solver is {type(self).__name__}, but only Accelerated, Exact and Linearized take "
@@ -61,7 +62,7 @@ class Solver(Node):
 class BuiltIn(Solver):
     """A solver that hands `init` and `step` to the algorithm that it chooses for the problem."""
 
-    def _iteration(self, form: Any) -> Algorithm:
+    def _iteration(self, form: Form) -> Algorithm:
         raise NotImplementedError
 
     def _algorithm(self, problem: FlatProblem) -> Algorithm:
@@ -77,7 +78,7 @@ class BuiltIn(Solver):
         return self._algorithm(problem).advance(iterate, active if active.round else None)
 
 
-def checked_schedule(schedule: Any) -> Any:
+def checked_schedule(schedule: Schedule | None) -> Schedule | None:
     """A solver's `schedule`, which need only have the attributes of a `Schedule`."""
     complete = all(hasattr(schedule, name) for name in ("random", "init", "draw", "longest_wait"))
     if schedule is not None and not complete:
@@ -106,12 +107,12 @@ def checked_step(solver: Solver, problem: FlatProblem, iterate: PyTree, active: 
     return new
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: ArrayLike) -> Array:
     """A weak type would make a state that has been stepped compile apart from a new one."""
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
-def hold_to(assertion: Any, actual: Any, expected: Any, rule: str) -> None:
+def hold_to(assertion: Function, actual: PyTree, expected: object, rule: str) -> None:
     try:
         assertion(actual, expected)
     except (AssertionError, ValueError) as error:

@@ -11,7 +11,7 @@ References:
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from jadmm._linalg.implicit import with_root_derivative
 from jadmm._linalg.loops import choose, repeat
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import dot, epsilon, norm, ratio
+
+Optimiser: TypeAlias = optax.GradientTransformation
 
 # All were chosen on the random sweep.
 _MOST_ITERATIONS = 5000
@@ -76,12 +78,12 @@ class _Walk(NamedTuple):
 def minimise(
     problem: Subproblem,
     start: Array,
-    optimiser: Any = None,
+    optimiser: Optimiser | None = None,
     unrolled: bool = False,
     steps: int | None = None,
 ) -> tuple[Array, Array]:
     """The minimiser, and whether it was found. So many `steps` of the optimiser count as that."""
-    if steps is not None:
+    if optimiser is not None and steps is not None:
         return _trained(problem, start, optimiser, steps), jnp.ones((), bool)
 
     def search(x: Array) -> tuple[Array, Array]:
@@ -153,7 +155,9 @@ def _spectral(problem: Subproblem, start: Array) -> tuple[Array, Array]:
     return end.x, end.residual
 
 
-def _optax_step(problem: Subproblem, optimiser: Any, x: Array, state: Any) -> tuple:
+def _optax_step(
+    problem: Subproblem, optimiser: Optimiser, x: Array, state: optax.OptState
+) -> tuple:
     """The next point and state, and the gradient at x."""
     value, gradient = jax.value_and_grad(problem.smooth)(x)
     updates, state = optax.with_extra_args_support(optimiser).update(
@@ -162,7 +166,7 @@ def _optax_step(problem: Subproblem, optimiser: Any, x: Array, state: Any) -> tu
     return x + updates.astype(x.dtype), state, gradient
 
 
-def _trained(problem: Subproblem, start: Array, optimiser: Any, steps: int) -> Array:
+def _trained(problem: Subproblem, start: Array, optimiser: Optimiser, steps: int) -> Array:
     """Local training: the last point of a fresh run of the optimiser."""
 
     def advance(_: Array, carry: tuple) -> tuple:
@@ -171,7 +175,7 @@ def _trained(problem: Subproblem, start: Array, optimiser: Any, steps: int) -> A
     return lax.fori_loop(0, steps, advance, (start, optimiser.init(start)))[0]
 
 
-def _optax(problem: Subproblem, start: Array, optimiser: Any) -> tuple[Array, Array]:
+def _optax(problem: Subproblem, start: Array, optimiser: Optimiser) -> tuple[Array, Array]:
     """Run the user's optimiser and keep its best point, since many never settle."""
 
     def advance(carry: tuple) -> tuple:

@@ -1,7 +1,6 @@
 """Derivatives of a solve, by implicit differentiation, and of a step, by unrolling."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +8,32 @@ from jax import Array, lax
 
 from jadmm._driver.derivatives.sensitivity import Conditions, Traits, attach
 from jadmm._driver.job import Job
+from jadmm._driver.loop import Run
 from jadmm._problems.form import Report
 from jadmm._results.solution import Solution
-from jadmm._results.state import State
+from jadmm._results.state import Space, State
 
 
 def implicitly(
-    solve: Callable[[Job, Any], tuple[Solution, Report]], job: Job, run: Any
+    solve: Callable[[Job, Run], tuple[Solution, Report]], job: Job, run: Run
 ) -> Solution:
     """`solve(job, run)`, with the derivatives that keep its answer stationary."""
     shapes, traits = [], []
 
-    def noted(job: Job, run: Any) -> tuple[Solution, Report]:
+    def noted(job: Job, run: Run) -> tuple[Solution, Report]:
         solution, report = solve(job, run)
         with job.opened(run.state._space) as engine:
             report = report._replace(x=engine.form.lifted_point(report.x, report.split))
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), report))
         return solution, report
 
-    def saddle(job: Job, space: Any, x: Array, multiplier: Any) -> Array:
+    def saddle(job: Job, space: Space, x: Array, multiplier: Array | None) -> Array:
         with job.opened(space) as engine:
             h = engine.form.lifted().regularizer
             traits.append(Traits(h.absent, h.convex, h.separable, engine.form.work))
             return engine.form.lifted().saddle(x, multiplier)
 
-    def nearest(job: Job, space: Any, v: Array, step: Array) -> tuple[Array, Array]:
+    def nearest(job: Job, space: Space, v: Array, step: Array) -> tuple[Array, Array]:
         with job.opened(space) as engine:
             h = engine.form.lifted().regularizer
             point = h.prox(v, step)

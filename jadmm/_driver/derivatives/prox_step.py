@@ -16,7 +16,7 @@ columns norms in matrices", RAL-TR-2001-034, with the norms estimated from produ
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class _Ladder(NamedTuple):
 
 
 def curvatures(
-    kkt_times: Callable[[Array, Any], tuple], x: Array, y: Any, gradient: Array
+    kkt_times: Callable[[Array, Array | None], tuple], x: Array, y: Array | None, gradient: Array
 ) -> Array:
     """A positive curvature for each entry, where `kkt_times(dx, dy)[0]` is H·dx − Aᵀdy."""
     still = None if y is None else jnp.zeros_like(y)

@@ -37,7 +37,7 @@ class Traits(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    saddle: Callable[[PyTree, Array, Any], Array]  # (θ, x, y) -> L
+    saddle: Callable[[PyTree, Array, Array | None], Array]  # (θ, x, y) -> L
     nearest: Callable[[PyTree, Array, Array], tuple[Array, Array]]  # (θ, v, t) -> p, h(p)
     traits: Traits
 
@@ -49,7 +49,12 @@ class _Point(NamedTuple):
 
 
 def attach(
-    conditions: Conditions, given: PyTree, x: Array, y: Any, objective: Array, safe_step: Array
+    conditions: Conditions,
+    given: PyTree,
+    x: Array,
+    y: Array | None,
+    objective: Array,
+    safe_step: Array,
 ) -> tuple[Array, Array]:
     """x and the objective, unchanged, but with their derivatives in θ = `given`.
 

@@ -1,10 +1,11 @@
 """`Accelerated`, and the choice of the algorithm that it runs."""
 
-from typing import Any
-
 from jadmm._problems.consensus_form import ConsensusForm
+from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.form import Form
 from jadmm._problems.local_form import LocalForm
 from jadmm._problems.problem import Problem
+from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.state import Space
 from jadmm._results.status import Status
@@ -50,9 +51,9 @@ class Accelerated(BuiltIn):
             raise ValueError(f"metric must be one of {NAMES}, got {metric!r}")
         self.schedule, self.metric = checked_schedule(schedule), metric
 
-    def _iteration(self, form: Any) -> Algorithm:
+    def _iteration(self, form: Form) -> Algorithm:
         partial = self.schedule is not None
-        if form.has_constraints:
+        if isinstance(form, RowsForm | ConstrainedForm):
             return TwoBlockAlgorithm(form, self.metric, partial)
         if isinstance(form, LocalForm):
             return QuasiNewtonLocal(form, self.metric, partial)
@@ -62,6 +63,7 @@ class Accelerated(BuiltIn):
             return CoordinateSharing(form, self.metric)
         if isinstance(form, SharingForm):
             return QuasiNewtonSharing(form, self.metric)
+        assert isinstance(form, ConsensusForm)
         # `step` shows every yₖ after each iteration.
         pooled = is_worth_pooling(form) and form.execution.fixed_problem
         return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)

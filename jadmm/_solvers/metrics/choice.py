@@ -84,7 +84,7 @@ def plan(name: str, form: Form, may_hand_over: bool) -> Plan:
             usual = _SETTLED_LIFETIME if form.quadratic else min(1 + wait, _PLAIN_LIFETIME)
             lifetimes = Lifetimes(usual if form.quadratic else 1, usual, usual)
         return Plan(
-            "BFGS from the Hessian",
+            "BFGS from the Hessian" if pattern is None else "the Hessian, by blocks",
             lambda x, _: Dense.identity(x) if pattern is None else Blocks.identity(x, pattern),
             patience=_DENSE_PATIENCE,
             lifetimes=lifetimes,

@@ -11,12 +11,13 @@ References:
     Hong, Luo and Razaviyayn (2016), section 4: Assumption D, and the two-block family (4.1).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.arguments import shaped
+from jadmm._inputs.node import Function, PyTree
 from jadmm._linalg.vectors import epsilon, norm, ratio
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Report
@@ -71,7 +72,7 @@ class Algorithm0(SweepAlgorithm):
         estimate, _ = after.coupling.watch_step(self.form.joint, before.x, after.x)
         return after._replace(coupling=estimate)
 
-    def survey_coupling(self, iterate: Iterate, fn: Any) -> Any:
+    def survey_coupling(self, iterate: Iterate, fn: Function) -> PyTree:
         return fn(self.form.joint, iterate.x)
 
     def known_curvature(self, iterate: Iterate) -> Array:

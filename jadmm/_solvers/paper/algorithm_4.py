@@ -10,12 +10,11 @@ References:
     Hong, Luo and Razaviyayn (2016), Assumption C and Theorem 3.4.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.arguments import shaped
+from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import NO_REGULARIZER
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import norm
@@ -68,7 +67,7 @@ class Algorithm4(SweepAlgorithm):
             coupling=estimate
         )
 
-    def survey_coupling(self, iterate: Iterate, fn: Any) -> Any:
+    def survey_coupling(self, iterate: Iterate, fn: Function) -> PyTree:
         return fn(self.form.coupling, iterate.x0)
 
     def known_curvature(self, iterate: Iterate) -> Array:

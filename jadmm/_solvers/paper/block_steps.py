@@ -1,7 +1,7 @@
 """The xₖ steps of Algorithms 0 and 4: in sequence as printed, or all in parallel."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,13 @@ class BlockSteps:
         return self.form.update(visit, rows, mask, loads, slopes)
 
     def _step(
-        self, piece: Piece, row: Row, load: Load, multiplier: Array, weight: Array, joint: Any
+        self,
+        piece: Piece,
+        row: Row,
+        load: Load,
+        multiplier: Array,
+        weight: Array,
+        joint: Smooth | None,
     ) -> Row:
         def smooth(x: Array) -> Array:
             change = piece.apply(x - row.x)

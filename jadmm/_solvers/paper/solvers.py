@@ -10,7 +10,12 @@ from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus import Consensus
 from jadmm._problems.consensus_form import ConsensusForm
+from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.form import Form
 from jadmm._problems.local_form import LocalForm
+from jadmm._problems.problem import Problem
+from jadmm._problems.sharing_form import SharingForm
+from jadmm._results.state import Space
 from jadmm._results.status import Status
 from jadmm._solvers.iteration import Algorithm
 from jadmm._solvers.paper.algorithm_0 import Algorithm0
@@ -31,7 +36,12 @@ class _Paper(BuiltIn):
     _exact: ClassVar[bool]
 
     def __init__(
-        self, rho: Any, lipschitz: Any, schedule: Any, sequential: bool, metric: str | None
+        self,
+        rho: ArrayLike | None,
+        lipschitz: ArrayLike | None,
+        schedule: Schedule | None,
+        sequential: bool,
+        metric: str | None,
     ) -> None:
         self.rho = None if rho is None else positive(rho, "rho")
         self.lipschitz = None if lipschitz is None else nonnegative(lipschitz, "lipschitz")
@@ -45,7 +55,7 @@ class _Paper(BuiltIn):
     def _settings(self) -> Settings:
         return Settings(self._exact, self.rho, self.lipschitz, self.schedule, self.sequential)
 
-    def _iteration(self, form: Any) -> Algorithm:
+    def _iteration(self, form: Form) -> Algorithm:
         settings = self._settings()
         if isinstance(form, ConsensusForm):
             plain = (Algorithm2 if self._exact else Algorithm3)(form, settings)
@@ -58,9 +68,14 @@ class _Paper(BuiltIn):
         form = form if rows is None else rows.inner
         if isinstance(form, LocalForm):
             return LocalConsensus(form, rows, settings)
-        kind: Any = Algorithm0 if form.has_constraints else Algorithm4
-        kind = TwoBlockFamily if isinstance(form, CompositeForm) else kind
-        algorithm = kind(form, settings) if rows is None else LimitedSharing(form, rows, settings)
+        algorithm: Algorithm
+        if isinstance(form, SharingForm):
+            algorithm = LimitedSharing(form, rows, settings) if rows else Algorithm4(form, settings)
+        elif isinstance(form, ConstrainedForm):
+            algorithm = Algorithm0(form, settings)
+        else:
+            assert isinstance(form, CompositeForm)
+            algorithm = TwoBlockFamily(form, settings)
         algorithm.name = ("" if self._exact else "linearized ") + algorithm.name
         return algorithm
 
@@ -136,7 +151,7 @@ class Exact(_Paper):
             )
         )
 
-    def _read(self, read: Reader, problem: Any, space: Any) -> "Exact":
+    def _read(self, read: Reader, problem: Problem, space: Space) -> "Exact":
         if not (callable(self.inner) and isinstance(problem, Consensus)):
             return self
         return self._replace(inner=problem._read_block_prox(read, space, self.inner))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._inputs.node import PyTree
+from jadmm._inputs.node import Function, PyTree
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import dot, norm, ratio
 from jadmm._problems.form import Report
@@ -19,7 +19,7 @@ from jadmm._results.solution import Record
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.paper.base import PaperAlgorithm, Settings, Upkeep
 from jadmm._solvers.paper.block_steps import BlockSteps, Load, Row, Smooth
-from jadmm._solvers.paper.lipschitz import Estimate, review
+from jadmm._solvers.paper.lipschitz import Estimate, Survey, review
 
 
 class Iterate(NamedTuple):
@@ -89,7 +89,7 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         """Per block, what its subproblem curves by beyond its own estimate and the penalty."""
 
     @abstractmethod
-    def survey_coupling(self, iterate: Iterate, fn: Any) -> Any: ...
+    def survey_coupling(self, iterate: Iterate, fn: Function) -> PyTree: ...
 
     def new_iterate(self, x: Array, x0: Array, y: Array, costs: bool, coupling: bool) -> Iterate:
         groups = zip(self.form.traits, self.form.space.counts, strict=True)
@@ -154,10 +154,10 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
                 **lax.stop_gradient({"spectrum": spectrum, "whole_norm": whole})
             )
 
-        def reviewed(estimate: Estimate | None, survey: Any) -> Estimate | None:
+        def reviewed(estimate: Estimate | None, survey: Survey) -> Estimate | None:
             return None if estimate is None else review(estimate, survey, first, unrolled)
 
-        def survey_costs(group: int) -> Any:
+        def survey_costs(group: int) -> Survey:
             return lambda fn: form.map_group(group, lambda p, x: fn(p.cost, x), parts[group])
 
         def renew(iterate: Iterate) -> Iterate:
