@@ -74,10 +74,9 @@ def solve(
         job = job.executed(fixed_problem=True)
         tol = problem._default_tol(dtype) if tol is None else tol
         limits, rows = _limits(tol, max_iters, history, dtype)
-        run, stage = _begin(
-            job, start, key, limits, rows=rows, traced=is_traced((job, start, key, limits))
-        )
-        if is_traced((job, run)):
+        traced = is_traced((job, start, key, limits))
+        run, stage = _begin(job, start, key, limits, rows=rows, traced=traced)
+        if traced or is_traced(run):  # inside jit, even constants give a traced run
             solution = _traced_solve(job, run, progress=bool(progress))
         else:
             solution, status = in_segments(job.executed(stage=int(stage or 0)), run, bool(progress))
@@ -181,18 +180,15 @@ def _begin(
     """Also the stage that is due, if there is a choice."""
 
     def begun(job: Job, start: PyTree | State, key: Array | None, limits: tuple) -> tuple:
-        make = stepping.resumed_state if isinstance(start, State) else stepping.new_state
-        state = make(job, start, key)
+        state, (tol, max_iters, every) = _first_state(job, start, key), limits
         with job.opened(state._space) as engine:
             method = engine.iteration
             stage = method.stage_due(state._iterate) if method.stages > 1 else None
-            return Run.new(engine, state, limits[0], limits[1], limits[2], rows), job.replicated(
-                stage
-            )
+            return Run.new(engine, state, tol, max_iters, every, rows), job.replicated(stage)
 
-    job, start = _guarded(job, start)
     if not traced:
         return begun(job, start, key, limits)
+    job, start = _guarded(job, start)  # before `in_turn` cuts off the derivatives
     space = start._space if isinstance(start, State) else job.problem._space(start)
     return in_turn(begun, job, space, start, key, limits)
 
