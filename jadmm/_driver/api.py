@@ -1,20 +1,21 @@
 """`solve`, `init` and `step`."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._driver import derivatives, stepping
 from jadmm._driver.batching import in_turn
 from jadmm._driver.complaint import complaint
-from jadmm._driver.job import Job, prepare
-from jadmm._driver.loop import Run, conclude, run_until
+from jadmm._driver.job import Engine, Job, prepare
+from jadmm._driver.loop import Run, conclude, run_until, settle
 from jadmm._driver.memory import require_room_for_history
 from jadmm._driver.progress import Bar, readings
 from jadmm._driver.segments import MOST_ITERATIONS, in_segments, readable
@@ -22,6 +23,7 @@ from jadmm._inputs import arguments, modes
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._inputs.tracing.reverse_only import refusing_derivatives
+from jadmm._linalg.loops import when
 from jadmm._problems.form import Report
 from jadmm._problems.problem import Problem
 from jadmm._results.solution import Solution
@@ -189,8 +191,7 @@ def _begin(
     if not traced:
         return begun(job, start, key, limits)
     job, start = _guarded(job, start)  # before `in_turn` cuts off the derivatives
-    space = start._space if isinstance(start, State) else job.problem._space(start)
-    return in_turn(begun, job, space, start, key, limits)
+    return in_turn(job, begun, job, start, key, limits)
 
 
 @compiled
@@ -204,19 +205,24 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
                 report = engine.iteration.report(run.state._iterate, run.target)
                 bar.update_from_trace(*readings(run, report.residual))
 
-            return run_until(engine, run, run.last, True, observe if progress else None)
+            return run_until(engine, run, run.last, observe if progress else None)
+
+    def until_doubt(job: Job, engine: Engine, run: Run) -> Run:
+        run = stage(job, run)
+        for later in range(1, engine.iteration.stages):
+            due = engine.iteration.stage_due(run.state._iterate) == later
+            due &= (run.verdict.status == RUNNING) & ~run.verdict.watch.is_open
+            run = stepping.in_stage(later, due, stage, job, run)
+        return when(run.verdict.watch.is_open, partial(settle, engine), run)
 
     def whole(job: Job, run: Run) -> tuple[Solution, Report]:
-        run = stage(job, run)
         with job.opened(run.state._space) as engine:
-            for later in range(1, engine.iteration.stages):
-                due = engine.iteration.stage_due(run.state._iterate) == later
-                run = stepping.in_stage(
-                    later, due & (run.verdict.status == RUNNING), stage, job, run
-                )
+            run = lax.while_loop(
+                lambda run: run.verdict.status == RUNNING, partial(until_doubt, job, engine), run
+            )
             return conclude(engine, run)
 
     def apart(job: Job, run: Run) -> tuple[Solution, Report]:
-        return in_turn(whole, job, run.state._space, run)
+        return in_turn(job, whole, job, run)
 
     return readable(job, derivatives.implicitly(whole if progress else apart, job, run))

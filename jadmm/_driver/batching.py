@@ -1,8 +1,9 @@
-"""On a CPU, a batch of problems with rows is solved one member at a time.
+"""On a CPU, `jax.vmap` solves the members of a batch one at a time.
 
-Their steps are factorisations and searches, whose lengths differ from member to member. In one
-`jax.vmap` every member waits for the longest of each, and gains nothing, since LAPACK takes the
-matrices in turn anyway. Two batched LAPACK calls at once can also wait for each other's threads.
+Side by side, every member would wait for the slowest and pay for each branch that any takes, and a
+CPU has no idle cores to make up for that. Groups that are refilled as their members finish were
+from a quarter faster to twice as slow on the batches benchmark, and took half as long again to
+compile. A loop also makes no batched LAPACK calls, two of which can wait for each other for ever.
 """
 
 from collections.abc import Callable
@@ -14,16 +15,13 @@ from jax.custom_batching import sequential_vmap
 
 from jadmm._driver.job import Job
 from jadmm._inputs.node import PyTree, is_builtin
-from jadmm._results.state import Space
 
 T = TypeVar("T")
 
 
-def in_turn(work: Callable[..., T], job: Job, space: Space, *args: PyTree) -> T:
-    """`work(job, *args)`, without a derivative if members take turns."""
+def in_turn(job: Job, work: Callable[..., T], *args: PyTree) -> T:
+    """`work(*args)`, without a derivative if members take turns."""
     # A user's solver may close over members of the batch, which would not be taken apart.
     if jax.default_backend() != "cpu" or job.execution.mesh or not is_builtin(job.solver):
-        return work(job, *args)
-    with job.opened(space) as engine:
-        apart = engine.form.has_constraints
-    return sequential_vmap(work)(*lax.stop_gradient((job, *args))) if apart else work(job, *args)
+        return work(*args)
+    return sequential_vmap(work)(*lax.stop_gradient(args))

@@ -5,6 +5,7 @@ grown. If it then looks unbounded or infeasible, `proofs.py` decides. That is ra
 `jax.jit` it is a program of its own.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -78,8 +79,8 @@ class Watch(NamedTuple):
         review = failed | review & (target.tol > 0) & (status != Status.CONVERGED)
         swollen = failed | (size > _SWELLING * self.size)
         stuck = failed | (found.violation > _PLATEAU * self.violation)
-        point = engine.form.lifted_point(report.x, report.split)
-        hidden = found.violation <= epsilon(size) ** 0.5 * jnp.abs(point).max()
+        largest = size if report.split is None else jnp.fmax(size, jnp.abs(report.split).max())
+        hidden = found.violation <= epsilon(size) ** 0.5 * largest
         feasible = hidden | ~(found.infeasibility > _FEASIBLE)
         new = self._replace(
             alarm=jnp.fmax(self.alarm, _NEXT_ALARM * extent),
@@ -89,8 +90,9 @@ class Watch(NamedTuple):
             unbounded=swollen & ~(found.objective >= 0) & feasible,
             infeasible=stuck & (found.infeasibility > target.tol),
         )
-        new = new._replace(point=jnp.where(new.is_open, self.point, point))
+        lifted = functools.partial(engine.form.lifted_point, report.x, report.split)
         return choose(review, new, self)._replace(
+            point=when(review & ~new.is_open, lambda _: lifted(), self.point),
             early=jnp.where(checks < 2, jnp.fmax(self.early, report.size), self.early),
             peak=jnp.fmax(self.peak, report.size),
         )
@@ -103,7 +105,7 @@ def _start(engine: Engine, state: State) -> Array:
 def proved(
     engine: Engine, state: State, watch: Watch, status: Array, target: Target
 ) -> tuple[Watch, Array]:
-    """The status that the wanted proofs leave."""
+    """The status that the wanted proofs leave. The watch must be open."""
     problem, report = engine.form.lifted(), engine.iteration.report(state._iterate, target)
     v, no = engine.form.lifted_point(report.x, report.split), jnp.zeros((), bool)
 
@@ -125,5 +127,4 @@ def proved(
         infeasible = when(wanted, lambda _: is_infeasible(problem, point, report.ray), no)
         return jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
 
-    status = when(watch.is_open, judged, status)
-    return watch._replace(point=v, unbounded=no, infeasible=no), status
+    return watch._replace(point=v, unbounded=no, infeasible=no), judged(status)

@@ -93,7 +93,7 @@ def prepare(
     problem: Problem,
     start: PyTree,
     solver: Solver | None,
-    key: Any,
+    key: Array | None,
     mesh: Mesh | None,
     precision: str | None,
     promotion: tuple,
@@ -137,7 +137,7 @@ def _carried_key(start: PyTree) -> Array | None:
     return start._clock.key if isinstance(start, State) and start._clock is not None else None
 
 
-def _as_key(key: Any, solver: Solver, start: PyTree) -> Array | None:
+def _as_key(key: Array | None, solver: Solver, start: PyTree) -> Array | None:
     if solver.schedule is None or not solver.schedule.random:
         return None
     if key is None:
@@ -154,7 +154,7 @@ def _as_key(key: Any, solver: Solver, start: PyTree) -> Array | None:
     return jax.random.wrap_key_data(key)
 
 
-def _block_mesh(problem: Problem, mesh: Any) -> Mesh | None:
+def _block_mesh(problem: Problem, mesh: object) -> Mesh | None:
     """The devices of `mesh`, or else of data that is already spread, along one axis."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {describe(mesh)}")

@@ -1,4 +1,4 @@
-"""The one loop: a scan over a chunk of iterations, inside a while loop that stops between them."""
+"""The one loop: chunks of iterations, with the expensive work and the pauses between them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jadmm._driver.job import Engine
 from jadmm._driver.resuming import has_failed
 from jadmm._driver.stepping import advanced, entered, is_handed_over, left, refreshed
 from jadmm._driver.termination import Verdict, has_stalled, verify
-from jadmm._linalg.loops import when
+from jadmm._linalg.loops import repeat, when
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
 from jadmm._results.solution import History, Record, Solution
@@ -47,23 +47,24 @@ def run_until(
     engine: Engine,
     run: Run,
     pause: Array,
-    proves: bool,
     observe: Callable[[Run], None] | None = None,
 ) -> Run:
     """Iterate until there is a verdict, the stage ends, or a chunk ends past `pause`.
 
-    Unless it `proves`, it also returns when a proof is wanted, for the caller to `settle`.
+    It also returns when a proof is wanted, for the caller to `settle`.
     """
 
     @jax.named_scope("iteration")
     def iteration(run: Run) -> Run:
         return _recorded(engine, run._replace(state=advanced(engine, run.state)))
 
-    def slot(run: Run, _: None) -> tuple[Run, None]:
-        # The rest of a chunk idles once something is due, so that expensive work stays out of it.
+    def may_step(run: Run) -> Array:
+        # A chunk ends once something is due, so that expensive work stays out of it.
         stale = engine.iteration.needs_refresh(run.state._iterate, run.state.iteration)
-        stale |= is_handed_over(engine, run.state)
-        return when(~stale & ~_is_check_due(engine, run), iteration, run), None
+        return ~(stale | is_handed_over(engine, run.state) | _is_check_due(engine, run))
+
+    def slot(run: Run, _: None) -> tuple[Run, None]:
+        return when(may_step(run), iteration, run), None
 
     @jax.named_scope("check")
     def check(run: Run) -> Run:
@@ -71,12 +72,14 @@ def run_until(
         iterate = engine.iteration.checked(
             run.state._iterate, run.state.iteration, run.target, verdict.residual
         )
-        run = run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
-        return settle(engine, run) if proves else run
+        return run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
 
     def chunk(run: Run) -> Run:
         run = run._replace(state=refreshed(engine, run.state))
-        run, _ = lax.scan(slot, run, length=engine.iteration.chunk)
+        if engine.schedule is None:  # one test an iteration, where a branch in a scan takes two
+            run = repeat(may_step, iteration, run, engine.iteration.chunk)
+        else:
+            run, _ = lax.scan(slot, run, length=engine.iteration.chunk)
         run = when(_is_check_due(engine, run), check, run)
         if observe is not None:
             observe(run)
@@ -108,7 +111,8 @@ def _is_check_due(engine: Engine, run: Run) -> Array:
         wanted &= (state._clock.rounds != run.verdict.rounds) | (
             state.iteration % PARTIAL_CHECK_INTERVAL == 0
         )
-    return (state.iteration >= run.last) | (wanted & (state.iteration >= run.verdict.next))
+    estimate = engine.iteration.estimate(state._iterate)
+    return (state.iteration >= run.last) | wanted & run.verdict.is_stale(state.iteration, estimate)
 
 
 def _recorded(engine: Engine, run: Run) -> Run:
@@ -142,7 +146,8 @@ def conclude(engine: Engine, run: Run) -> tuple[Solution, Report]:
         iterations=state.iteration - run.first,
         rho=report.rho,
         lipschitz=report.lipschitz,
-        algorithm=engine.iteration.name,
+        _names=engine.iteration.names,
+        _ran=jnp.int32(engine.iteration.ran(state._iterate)),
         certificate=engine.iteration.certificate(state._iterate),
         history=history,
         state=state,

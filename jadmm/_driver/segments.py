@@ -34,7 +34,7 @@ def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, t
     with job.opened(run.state._space) as engine:
         first = min(_LONGEST_FIRST_SEGMENT, _FIRST_SEGMENT_WORK // engine.form.work)
         length, begun = jnp.where(length < 0, first, length), run.state.iteration
-        run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun), False)
+        run = run_until(engine, run, begun + jnp.minimum(length, MOST_ITERATIONS - begun))
         solution, report = conclude(engine, run)
         run, verdict = run._replace(state=solution.state), run.verdict
         stage = engine.iteration.stage_due(run.state._iterate)

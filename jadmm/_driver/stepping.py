@@ -157,7 +157,7 @@ def _next_active(
 ) -> tuple[Active | None, Clock | None]:
     if clock is None or schedule is None:
         return None, None
-    draw_key: Any
+    draw_key: Any  # None for a schedule that is not random, which ignores it
     key, draw_key = (None, None) if clock.key is None else jax.random.split(clock.key)
     mask, carried = schedule.draw(clock.state, draw_key, iteration, len(clock.waiting) - 1)
     rule = f"schedule.draw must return a mask of shape {clock.waiting.shape}, with x0 first"
@@ -179,7 +179,7 @@ def _next_active(
 def masks(schedule: Schedule, key: Array | None, count: int, iterations: int) -> Array:
     """The masks that a run with this key draws, one row per iteration."""
 
-    def draw(clock: Any, iteration: Array) -> tuple[Any, Array]:
+    def draw(clock: Clock | None, iteration: Array) -> tuple[Clock | None, Array]:
         active, clock = _next_active(schedule, clock, iteration)
         assert active is not None
         return clock, jnp.append(active.x0, active.blocks)

@@ -96,11 +96,12 @@ class Pattern(NamedTuple):
 
 def joined(common: Array, parts: Sequence[Array]) -> Array:
     """XLA gathers an array that is spread over devices to concatenate it, but not to pad it."""
-    own = jnp.concatenate([part.ravel() for part in parts])
-    if own.size and jax.device_count() > 1:
+    flat = (part.reshape(*part.shape[:-2], math.prod(part.shape[-2:])) for part in parts)
+    own = jnp.concatenate(list(flat), axis=-1)
+    if own.ndim == 1 and own.size and common.size and jax.device_count() > 1:
         first = lax.iota(jnp.int32, common.size + own.size) < common.size
         return jnp.where(first, jnp.pad(common, (0, own.size)), jnp.pad(own, (common.size, 0)))
-    return jnp.append(common, own)
+    return jnp.append(common, own, axis=-1)
 
 
 class Arrow(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jadmm._linalg.loops import repeat
-from jadmm._linalg.vectors import epsilon
+from jadmm._linalg.vectors import diagonal, epsilon
 
 LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor of a unit diagonal
 GROWTH = 10
@@ -31,7 +31,7 @@ class Cholesky(NamedTuple):
     @staticmethod
     def of(matrix: Array) -> "Cholesky":
         matrix, eye = lax.stop_gradient(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-        size = jnp.abs(jnp.diagonal(matrix))
+        size = jnp.abs(diagonal(matrix))
         scale = lax.rsqrt(jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1)))
         scaled = matrix * scale * scale[:, None]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import epsilon, norm, ratio
+from jadmm._linalg.vectors import diagonal, epsilon, norm, ratio
 
 _RESOLUTION = 1e-9  # of the matrix's norm; smaller eigenvalues come out too small, but not negative
 _POWER_STEPS, _POWER_MARGIN = 16, 1.1  # the margin covers what those steps leave
@@ -54,11 +54,10 @@ def _scalings(eps: float) -> np.ndarray:
 def units_of(hessian: Array, least: Array) -> Array:
     """Units for the variables, so that features of very different size count alike."""
     size = jnp.abs(hessian)
-    own = jnp.diagonal(size)
+    own = diagonal(size)
     # For a convex function this is the diagonal; it also covers a zero beside a large entry.
     wider = jnp.maximum(jnp.maximum(own, own[:, None]), size)
-    diagonal = jnp.max(size * ratio(size, wider), axis=0)
-    return jnp.sqrt(or_typical(diagonal, least))
+    return jnp.sqrt(or_typical(jnp.max(size * ratio(size, wider), axis=0), least))
 
 
 def or_typical(diagonal: Array, least: Array) -> Array:

@@ -1,7 +1,7 @@
 """Derivatives of a root of an equation, without passing through the search for it.
 
 Each is a linear solve M·v = b, where M may be singular so long as b is in its range. With rows and
-columns scaled to size one, a small M is inverted by its SVD and the answer refined, and a large
+columns scaled to size one, a small M gets its pseudo-inverse and the answer refined, and a large
 one goes to GMRES. If any equation is left unmet, the answer is NaN.
 """
 
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jadmm._linalg.gmres import gmres
 from jadmm._linalg.hessian import dense
+from jadmm._linalg.loops import repeat, when
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import epsilon, norm, ratio
 
@@ -41,7 +42,7 @@ def with_root_derivative(equation: Map, root: Array) -> Array:
     def by_gmres(product: Map, target: Array) -> Array:
         v, rest = gmres(lambda v: product(v.reshape(target.shape)).ravel(), target.ravel())
         failed = ~(norm(rest) <= epsilon(target) ** (1 / 3) * norm(target))
-        return _unless(failed, v).reshape(target.shape)
+        return unless(failed, v).reshape(target.shape)
 
     def solve(product: Map, target: Array) -> Array:
         return lax.custom_linear_solve(product, target, by_gmres, by_gmres)
@@ -56,33 +57,92 @@ def row_sizes(product: Map, like: Array) -> Array:
     return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 
-def inverses(product: Map, guess: Scaling, work: int) -> tuple[Map, Map]:
-    """b -> M⁻¹b and b -> M⁻ᵀb, where one product with M touches `work` entries."""
-    like = guess.rows
+class Factors(NamedTuple):
+    """Of diag(rows)·M·diag(columns). The methods take the product with M."""
 
-    def transposed(v: Array) -> Array:
-        return jax.linear_transpose(product, like)(v)[0]
+    rows: Array
+    columns: Array
+    matrix: Array | None = None  # these two if it is small
+    inverse: Array | None = None
 
-    if like.size > _MOST_DENSE:
+    @staticmethod
+    def of(product: Map, guess: Scaling, work: int) -> "Factors":
+        """One product touches `work` entries."""
+        like = guess.rows
+        if like.size > _MOST_DENSE:
+            return Factors(
+                *_balanced(
+                    lambda scale: row_sizes(lambda v: product(scale * v), like),
+                    lambda scale: row_sizes(lambda v: _transposed(product)(scale * v), like),
+                    guess,
+                )
+            )
+        matrix = dense(product, like, work).T
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)  # the residual will show it
         rows, columns = _balanced(
-            lambda scale: row_sizes(lambda v: product(scale * v), like),
-            lambda scale: row_sizes(lambda v: transposed(scale * v), like),
+            lambda scale: jnp.abs(matrix * scale[None, :]).max(axis=1),
+            lambda scale: jnp.abs(matrix * scale[:, None]).max(axis=0),
             guess,
         )
-        return _solver(product, rows, columns, None), _solver(transposed, columns, rows, None)
-    matrix = dense(product, like, work).T
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)  # the residual will show it
-    rows, columns = _balanced(
-        lambda scale: jnp.abs(matrix * scale[None, :]).max(axis=1),
-        lambda scale: jnp.abs(matrix * scale[:, None]).max(axis=0),
-        guess,
-    )
-    matrix = rows[:, None] * matrix * columns[None, :]
-    inverse = jnp.linalg.pinv(matrix, rtol=_NULL * epsilon(like))
-    return (
-        _solver(product, rows, columns, (matrix, inverse)),
-        _solver(transposed, columns, rows, (matrix.T, inverse.T)),
-    )
+        matrix = rows[:, None] * matrix * columns[None, :]
+        return Factors(rows, columns, matrix, _pseudo_inverse(matrix))
+
+    def _scaled(self, product: Map) -> Map:
+        return lambda v: self.rows * product(self.columns * v)
+
+    def _least_squares(self, product: Map, b: Array) -> tuple[Array, Array]:
+        """v and its residual."""
+        scaled, inverse = self._scaled(product), self.inverse
+        if inverse is None:
+            return gmres(scaled, b)
+
+        def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            v = carry[0] + inverse @ carry[1]
+            return v, b - scaled(v)
+
+        def is_open(carry: tuple[Array, Array]) -> Array:
+            return ~(jnp.abs(carry[1]).max() <= epsilon(b) * jnp.abs(carry[0]).max())
+
+        return repeat(is_open, refine, (jnp.zeros_like(b), b), _REFINEMENTS)
+
+    def solve(self, product: Map, target: Array) -> Array:
+        size, eps = jnp.abs(self.rows * target).max(), epsilon(target)
+        b = ratio(self.rows * target, size)
+        v, rest = self._least_squares(product, b)
+        if self.matrix is None:
+            terms = row_sizes(lambda signs: self._scaled(product)(signs * v), v)
+        else:
+            terms = jnp.abs(self.matrix) @ jnp.abs(v)
+        doubt = eps * jnp.abs(v).max()
+        allowed = eps**0.5 * (jnp.abs(b) + jnp.minimum(terms, 1)) + _ROUNDING * doubt
+        met = jnp.all(jnp.abs(rest) <= allowed) & (doubt <= _MOST_DOUBT)
+        # An output that is not asked for must not spoil the others in reverse mode.
+        return jnp.where(size == 0, 0, unless(~met, size * self.columns * v))
+
+    def solve_transposed(self, product: Map, target: Array) -> Array:
+        matrices = jax.tree.map(jnp.transpose, (self.matrix, self.inverse))
+        return Factors(self.columns, self.rows, *matrices).solve(_transposed(product), target)
+
+    def reaches(self, product: Map, target: Array, errors: Array) -> Array:
+        """Whether the target is in the range of M, in the entries that may have such errors."""
+        b, allowed = self.rows * target, jnp.max(self.rows * errors)
+
+        def by_solving(_: Array) -> Array:
+            rest = jnp.where(errors > 0, self._least_squares(product, b)[1], 0)
+            return jnp.abs(rest).max() <= allowed + epsilon(b) ** 0.5 * jnp.abs(b).max()
+
+        return when(jnp.abs(b).max() > allowed, by_solving, jnp.ones((), bool))
+
+
+def _transposed(product: Map) -> Map:
+    return lambda v: jax.linear_transpose(product, v)(v)[0]
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    """An SVD takes ten times as long as an inverse, which shows whether it would drop anything."""
+    inverse, null = jnp.linalg.inv(matrix), _NULL * epsilon(matrix)
+    regular = null * norm(matrix) * norm(inverse) < 1
+    return when(~regular, lambda _: jnp.linalg.pinv(matrix, rtol=null), inverse)
 
 
 def _balanced(of_rows: Map, of_columns: Map, guess: Scaling) -> Scaling:
@@ -101,35 +161,7 @@ def _balanced(of_rows: Map, of_columns: Map, guess: Scaling) -> Scaling:
     return Scaling(corrected(rows, of_rows(columns)), columns)
 
 
-def _solver(product: Map, rows: Array, columns: Array, direct: tuple[Array, Array] | None) -> Map:
-    def scaled(v: Array) -> Array:
-        return rows * product(columns * v)
-
-    def solve(target: Array) -> Array:
-        size, eps = jnp.abs(rows * target).max(), epsilon(target)
-        b = ratio(rows * target, size)
-        if direct is None:
-            v, rest = gmres(scaled, b)
-            terms = row_sizes(lambda signs: scaled(signs * v), v)
-        else:
-            matrix, inverse = direct
-
-            def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                v = carry[0] + inverse @ carry[1]
-                return v, b - scaled(v)
-
-            v, rest = lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(b), b))
-            terms = jnp.abs(matrix) @ jnp.abs(v)
-        doubt = eps * jnp.abs(v).max()
-        allowed = eps**0.5 * (jnp.abs(b) + jnp.minimum(terms, 1)) + _ROUNDING * doubt
-        met = jnp.all(jnp.abs(rest) <= allowed) & (doubt <= _MOST_DOUBT)
-        # An output that is not asked for must not spoil the others in reverse mode.
-        return jnp.where(size == 0, 0, _unless(~met, size * columns * v))
-
-    return solve
-
-
-def _unless(failed: Array, v: Array) -> Array:
+def unless(failed: Array, v: Array) -> Array:
     """NaN if it failed. A constant NaN would trip `jax.debug_nans` in a healthy run."""
     live = (~failed).astype(v.dtype)
     return v * (live / live)

@@ -2,13 +2,16 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 # Array entries that one vmap may write before its members are taken in chunks: 256 MB in float64.
 WORKSPACE = 2**25
 ZERO = 1e-15  # what is left of a sum of numbers near one that should vanish, as 0.1 + 0.2 − 0.3
+_SHORT = 256  # entries; a running sum of so many loses about √256 ε, or one digit
 _ROUNDING = 10  # machine epsilons that a short chain of sums and products may lose
 
 
@@ -30,9 +33,35 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """Of arrays of one shape. XLA gives each sum its own passes, unless they are one reduction."""
+    if terms[0].ndim == 0 or terms[0].shape[-1] > _SHORT:
+        return tuple(term.sum() for term in terms)
+    zeros, last = tuple(np.zeros((), term.dtype) for term in terms), terms[0].ndim - 1
+    rows = lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [last])
+    return tuple(row.sum() for row in rows)
+
+
+@sums.defjvp
+def _(terms: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    return sums(*terms), tuple(tangent.sum() for tangent in tangents)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Along the last two axes. As a slice, which unlike `jnp.diagonal` fuses with its use."""
+    size = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, None, size + 1, -1)
+
+
 def row_sum(rows: Array) -> Array:
     """Along a short first axis. Written out, since XLA's reduction there is ten times slower."""
     return functools.reduce(jnp.add, jnp.unstack(rows))
+
+
+def row_max(rows: Array) -> Array:
+    return functools.reduce(jnp.maximum, jnp.unstack(rows))
 
 
 def weighted_square(weights: Array, x: Array) -> Array:

@@ -1,8 +1,9 @@
 """Blocks with terms of their own, or with a limit on their total, as one problem with rows.
 
-The rows are those of the first term in every block, then of the second, and at last the limit's.
+The limit's rows come first, and then each block's of all its terms.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -49,17 +50,25 @@ class BlockTermsForm(RowsForm):
         g = Blockwise[WithRows](inner.map, rows.split, rows.join).regularizer(
             lambda block: block.rows[j].g, [block.rows[j].g for block in inner.examples]
         )
-        return Term(lambda x: rows.join(inner.at(lambda b, v: b.rows[j].apply(v), x)), g, rows.size)
+
+        def apply(x: Array) -> Array:
+            return rows.join(inner.at(lambda block, v: block.rows[j].apply(v), x))
+
+        pattern = rows.pattern._replace(sharding=inner.execution.sharding)
+        return Term(apply, g, rows.size, pattern=pattern)
 
     def by_blocks(self, rows: Array) -> tuple[list[dict[int, Array]], Array | None]:
         """For each group, the rows of each term, with an axis of blocks; and the limit's."""
-        parts, spaces = self.problem.split(rows), self.inner.space.rows
-        terms = {j: spaces[j].split(part) for j, part in zip(self.places, parts, strict=False)}
-        groups = [{j: terms[j][group] for j in terms} for group in range(len(self.inner.examples))]
-        return groups, parts[-1] if self.limit else None
+        parts = self.problem.split(rows)
+        return self._grouped(parts), parts[-1] if self.limit else None
 
-    def _of_groups(self, rows: Array) -> list[Array]:
-        return [jnp.hstack(list(group.values())) for group in self.by_blocks(rows)[0]]
+    def _grouped(self, parts: Sequence[Array]) -> list[dict[int, Array]]:
+        spaces = self.inner.space.rows
+        terms = {j: spaces[j].split(part) for j, part in zip(self.places, parts, strict=False)}
+        return [{j: terms[j][group] for j in terms} for group in range(len(self.inner.examples))]
+
+    def _of_groups(self, parts: Sequence[Array]) -> list[Array]:
+        return [jnp.hstack(list(group.values())) for group in self._grouped(parts)]
 
     def from_blocks(self, groups: Sequence[dict[int, Array]], limit: Array | None) -> Array:
         """The inverse of `by_blocks`."""
@@ -70,7 +79,8 @@ class BlockTermsForm(RowsForm):
         """The sum of each block's, and then that of the limit's."""
         own, limit = jnp.zeros(self.count, rows.dtype), self.by_blocks(rows)[1]
         if self.places:
-            own = self.inner.merge([group.sum(axis=1) for group in self._of_groups(rows)])
+            groups = self._of_groups(self.problem.split(rows))
+            own = self.inner.merge([group.sum(axis=1) for group in groups])
         return jnp.append(own, 0 if limit is None else limit.sum())
 
     def faults(self, x: Array) -> Array:
@@ -96,18 +106,19 @@ class BlockTermsForm(RowsForm):
             return self.inner.shown(x, *self.by_blocks(-multiplier))
 
         view = super().two_block()._replace(of_blocks=of_blocks)
-        h, rows = written_out(self._operator), self.problem.rows
+        h, stated = written_out(self._operator), self.problem
         if h is None or not isinstance(self.inner, LocalForm):
             return view
         # With a budget or a simplex on x as rows, the interior point method may apply.
         problem = BlockTermsForm(self.inner.with_rows_of(h)).problem
         if not (problem.h.polyhedral and all(term.g.polyhedral for term in problem.terms)):
             return view
+        own = functools.partial(stated.rows_from, problem)
         return view._replace(
             problem=problem,
-            multiplier=lambda y: jnp.pad(-y, (0, problem.rows - rows)),
-            shown=lambda x, z, y: (self.regularizer.project(x), z[:rows], -y[:rows]),
-            added=problem.rows - rows,
+            multiplier=lambda y: problem.rows_from(stated, -y),
+            shown=lambda x, z, y: (self.regularizer.project(x), own(z), -own(y)),
+            stated=stated,
         )
 
     def answer(self, x: Array) -> PyTree:

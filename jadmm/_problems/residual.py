@@ -22,7 +22,7 @@ from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.hessian import Map, hessian_times
 from jadmm._linalg.loops import repeat, when
 from jadmm._linalg.probes import row_norms_and_image
-from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding
+from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding, row_max, sums
 from jadmm._problems.hidden_descent import Landscape, hidden_descent, may_hide_descent
 
 
@@ -182,16 +182,17 @@ def measure(
             own = jnp.abs(evaluation.gradient) + spread + now.rows
             scale += _shared(x, own, subgradients[0], h.mean or jnp.sum)
         # With the curvature, the steps are too short to show a slope beside a huge x.
-        slope = jnp.where(last.begun, last.slope, jnp.abs(dot(errors[0], x) + slope_of_rows))
-        gap = relative(slope, magnitude + weight * (dot(terms[0], sizes) + now.along))
+        slope, extent, square = sums(errors[0] * x, terms[0] * sizes, row_max(errors**2))
+        slope = jnp.where(last.begun, last.slope, jnp.abs(slope + slope_of_rows))
+        gap = relative(slope, magnitude + weight * (extent + now.along))
         errors = jnp.abs(errors)
-        shares, hopeful = relative(errors, scale).max(axis=0), jnp.ones((), bool)
+        shares, hopeful = row_max(relative(errors, scale)), jnp.ones((), bool)
         if landscape.model is not None:  # |Hᵢⱼ| ≤ √(Hᵢᵢ·Hⱼⱼ) if H is positive semidefinite
             units = jnp.sqrt(landscape.model.diagonal)
             most = _MODEL_ERROR * units * norm(units * sizes)
             hopeful = ~jnp.any(errors > target.tol * (scale + weight * most))
             hopeful |= False if landscape.final is None else landscape.final
-        length = jnp.where(last.begun, last.length, norm(errors.max(axis=0)))
+        length = jnp.where(last.begun, last.length, root(square))
         found = shares, jnp.maximum(shares.max(), gap), hopeful, free
         return _Attempt(jnp.ones((), bool), now.rows, now.along, slope, length, *found)
 

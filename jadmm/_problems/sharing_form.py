@@ -9,7 +9,7 @@ from jax import Array
 
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.arrow import Pattern
-from jadmm._linalg.vectors import norm
+from jadmm._linalg.vectors import root, sums
 from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, cancelled, measure
 from jadmm._problems.split_form import SplitForm
@@ -35,7 +35,8 @@ class SharingForm(SplitForm):
         shared, slope = jax.value_and_grad(self.coupling)(total)
         own, gradient = jax.value_and_grad(self.costs)(x)
         At_y = self.adjoint(slope, x)
-        terms, magnitude = norm(At_y) + norm(gradient), jnp.abs(shared) + jnp.abs(own)
+        terms = jnp.add(*map(root, sums(At_y**2, gradient**2)))
+        magnitude = jnp.abs(shared) + jnp.abs(own)
         return Evaluation(shared + own, At_y + gradient, terms, magnitude), total, -slope
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:

@@ -10,6 +10,7 @@ from jax import Array
 from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Node, PyTree, thaw
 from jadmm._linalg.arrow import Pattern
+from jadmm._linalg.interleaving import Interleaving
 from jadmm._results import naming
 from jadmm._results.state import Variables, variable
 
@@ -145,10 +146,11 @@ class SplitSpace(Node):
 def prices_of(
     terms: Sequence[SplitSpace], limit: Layout | None, iterate: Variables
 ) -> list[PyTree]:
-    found, first = [], 0
     spaces: list[SplitSpace | Layout] = [*terms, limit] if limit else [*terms]
-    for rows in spaces:
-        part = naming.documented(iterate)["multiplier"][..., first : first + rows.size]
-        found.append(thaw(rows.frozen(-part)))
-        first += rows.size
-    return found
+    if not spaces:
+        return []
+    layout = Interleaving(
+        [rows.pattern for rows in terms] + ([Pattern(limit.size, ())] if limit else [])
+    )
+    parts = layout.split(-naming.documented(iterate)["multiplier"])
+    return [thaw(rows.frozen(part)) for rows, part in zip(spaces, parts, strict=True)]

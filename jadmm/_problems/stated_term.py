@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jadmm._blocks.mapper import AXIS
 from jadmm._inputs import arguments
 from jadmm._inputs.layout import Layout, is_inexact, layout_of
-from jadmm._inputs.node import Node, PyTree, describe, is_array
+from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
 from jadmm._inputs.tracing.inspection import require_linear
 from jadmm._inputs.tracing.program import trace
@@ -47,10 +47,10 @@ def product(matrix: Any, x: Array) -> Array:
 
 class StatedTerm(Node):
     _static = ("name", "function", "rows")
-    function: Any
+    function: Function | None
     matrix: Any
 
-    def __init__(self, pair: Any, name: str) -> None:
+    def __init__(self, pair: object, name: str) -> None:
         if not (isinstance(pair, list | tuple) and len(pair) == 2):
             raise TypeError(f"{name} must be a pair (C, g), got {describe(pair)}")
         C, self.name = pair[0], name

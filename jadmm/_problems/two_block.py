@@ -3,11 +3,10 @@
     minimise f(x) + h(x) + Σⱼ gⱼ(zⱼ)    subject to zⱼ = Cⱼx + bⱼ.
 
 `Composite` is this as it stands, and many `Constrained` problems can be brought to it. The rows of
-all terms lie end to end in one vector.
+all terms lie in one vector: end to end, or block by block if they are those of blocks.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from jadmm._inputs.tracing.inspection import Profile, profile
 from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
+from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._linalg.vectors import WORKSPACE, far
 
@@ -36,6 +36,7 @@ class Term(NamedTuple):
     matrix: Array | None = None  # C, if it is at hand as a dense matrix
     entries: Entries | None = None  # or as a sparse one
     is_h: bool = False  # it stands for h, in whose set x must end
+    pattern: Pattern | None = None  # of its rows, if blocks have them
 
 
 class Total(NamedTuple):
@@ -52,8 +53,8 @@ class Structure(NamedTuple):
     pattern: Pattern
     own: Map  # f, without the coupling
     total: Total | None = None
-    # If the blocks have terms: from all rows to those of each group, by (block, row).
-    rows: Callable[[Array], list[Array]] | None = None
+    # If the blocks have terms: from each term's rows to each group's, by (block, row).
+    rows: Callable[[Sequence[Array]], list[Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -137,18 +138,32 @@ class TwoBlock:
         return Entries(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
 
     def with_h_as_term(self) -> "TwoBlock":
-        term = Term(lambda x: x, self.h, self.size, 1.0, is_h=True)
+        term = Term(lambda x: x, self.h, self.size, 1.0, is_h=True, pattern=self.pattern)
         return replace(self, terms=(*self.terms, term), h=NO_REGULARIZER)
 
+    @property
+    def pattern(self) -> Pattern:
+        """That of x."""
+        return Pattern(self.size, ()) if self.structure is None else self.structure.pattern
+
+    @property
+    def layout(self) -> Interleaving:
+        """That of the rows."""
+        return Interleaving([term.pattern or Pattern(term.size, ()) for term in self.terms])
+
     def split(self, rows: Array) -> list[Array]:
-        ends = list(itertools.accumulate(term.size for term in self.terms))
-        return [rows[end - term.size : end] for term, end in zip(self.terms, ends, strict=True)]
+        return self.layout.split(rows)
+
+    def rows_from(self, other: "TwoBlock", rows: Array) -> Array:
+        """From those of a problem with the same first terms. Further ones get zeros."""
+        parts: list[Array | float] = [*other.split(rows), *[0.0] * len(self.terms)]
+        return self.join(parts[: len(self.terms)])
 
     def join(self, parts: Sequence[Array | float]) -> Array:
         """One vector of rows, from an array or a scalar for each term."""
         pairs = zip(parts, self.terms, strict=True)
         full = [jnp.broadcast_to(jnp.asarray(p, self.like.dtype), (t.size,)) for p, t in pairs]
-        return full[0] if len(full) == 1 else jnp.concatenate(full)
+        return self.layout.join(full)
 
     def each(self, fn: Callable[..., Array], *rows: Array) -> list[Array]:
         """`fn(term, its share of each of the rows)` for every term."""
@@ -163,7 +178,11 @@ class TwoBlock:
         return self.join([term.apply(x) + term.offset for term in self.terms])
 
     def adjoint(self, y: Array) -> Array:
-        return jax.vjp(self.linear, jnp.zeros(self.like.shape, y.dtype))[1](y)[0]
+        # Term by term, since XLA would gather rows that are spread to transpose their `join`.
+        def images(x: Array) -> list[Array]:
+            return [term.apply(x) for term in self.terms]
+
+        return jax.vjp(images, jnp.zeros(self.like.shape, y.dtype))[1](self.split(y))[0]
 
     def gram(self, weigh: Map, diagonal: bool = False) -> Array:
         """CᵀWC as a dense matrix, for a symmetric map W of the rows, which may be `diagonal`."""
@@ -230,4 +249,4 @@ class View(NamedTuple):
     shown: Callable[[Array, Array, Array], tuple[Array, Array, Array]]  # (x, z, y) -> (xs, x0, y)
     # For blocks with terms that y is the terms' multiplier, and this gives x0 and y from it and xs.
     of_blocks: Callable[[Array, Array], tuple[Array, Array]] | None = None
-    added: int = 0  # last rows that stand for a part of h, and that the form does not have
+    stated: TwoBlock | None = None  # the form's own, if the last terms here stand for a part of h

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jadmm._inputs.node import Node, PyTree, is_traced, thaw
+from jadmm._inputs.node import Node, PyTree, is_array, is_traced, thaw
 from jadmm._results.certificate import Certificate
 from jadmm._results.state import State
 from jadmm._results.status import Status, explanation
@@ -33,15 +33,13 @@ class Solution(Node):
         rho: the penalty at the end. A Newton or quasi-Newton method has none, and gives the
             largest curvature of its metric.
         lipschitz: the Lipschitz constant in use at the end.
-        algorithm: the usual name of what ran, such as "interior point method".
         certificate: which theorem applies, or why none does.
         history: `objective`, `lagrangian`, `primal_residual`, `stationarity` and `iteration`,
             or None if it was not asked for.
         state: pass it as the start to resume.
     """
 
-    _static = ("algorithm",)
-    algorithm: str
+    _static = ("_names",)
     objective: Array
     residual: Array
     iterations: Array
@@ -52,6 +50,8 @@ class Solution(Node):
     state: State
     _x: PyTree
     _status: Array
+    _names: tuple[str, ...]  # of the methods that a run may reach
+    _ran: Array  # which of them took the last step
 
     def __init__(self, **fields: object) -> None:
         vars(self).update(fields)
@@ -67,6 +67,12 @@ class Solution(Node):
         if is_traced(self._status) or np.ndim(self._status):
             return self._status
         return Status(int(self._status))
+
+    @property
+    def algorithm(self) -> str:
+        """The method that took the last step; for a batch, each of those. In a trace, the first."""
+        ran = np.unique(self._ran) if is_array(self._ran) and not is_traced(self._ran) else [0]
+        return "; ".join(dict.fromkeys(self._names[k] for k in ran))
 
     @property
     def converged(self) -> bool | Array:

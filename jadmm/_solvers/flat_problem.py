@@ -2,7 +2,7 @@
 
 Every family is one of two splittings, in flat real arrays:
 
-    consensus:   minimise Σₖ gₖ(xₖ) + h(x₀)        subject to xₖ = x₀
+    consensus:   minimise Σₖ fₖ(xₖ) + h(x₀)        subject to xₖ = x₀
     the others:  minimise f(x) + h(x) + ℓ(x₀)      subject to x₀ = Ax
 """
 
@@ -27,11 +27,11 @@ class FlatBlock:
         self._loss, self._unrolled = loss, unrolled
 
     def loss(self, x: Array) -> Array:
-        """gₖ(x)."""
+        """fₖ(x)."""
         return self._loss(x)
 
     def prox(self, v: Array, step: ArrayLike, start: Array | None = None) -> Array:
-        """argmin gₖ(x) + ‖x − v‖²/(2·step), searched for from `start`, or from v."""
+        """argmin fₖ(x) + ‖x − v‖²/(2·step), searched for from `start`, or from v."""
         return smooth_prox(self._loss, v, step, v if start is None else start, self._unrolled)
 
 
@@ -49,7 +49,7 @@ class FlatProblem:
         return self._form.regularizer.prox(v, jnp.asarray(step, v.dtype))
 
     def loss(self, x: Array) -> Array:
-        """Σₖ gₖ(x), or f(x)."""
+        """Σₖ fₖ(x), or f(x)."""
         return self._form.loss(x)
 
     def map(self, fn: Function, rows: T, *inputs: PyTree, active: Active | None = None) -> T:

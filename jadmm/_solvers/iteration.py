@@ -57,10 +57,19 @@ class Drift(NamedTuple):
 
 
 class Iteration(ABC, Generic[It]):
-    name: str  # the usual one, for `Solution.algorithm`
-    chunk = CHECK_INTERVAL  # the length of the loop's scan
+    name: str  # the usual one
+    chunk = CHECK_INTERVAL  # the most iterations between two pauses of the loop
     keeps_best = False  # a run that fails returns its best checked point, and not its last
     stages = 1  # that may run in turn; this one is the form's `execution.stage`
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """For `Solution.algorithm`: those of all the methods that a run may reach."""
+        return (self.name,)
+
+    def ran(self, iterate: It) -> Array | int:
+        """Which of them took the last step."""
+        return 0
 
     def drift(self, iterate: It) -> Drift | None:
         """None if the iterate suits any problem, once it is resumed."""
@@ -81,6 +90,10 @@ class Iteration(ABC, Generic[It]):
     def extent(self, iterate: It) -> Array | None:
         """About the size of x, if that is at hand. A check is due when it has grown."""
         return None
+
+    def estimate(self, iterate: It) -> Array | float:
+        """Its own residual, as in its report, if `wants_check` does not learn from past checks."""
+        return 0.0
 
     def needs_refresh(self, iterate: It, iteration: Array) -> Array:
         return jnp.zeros((), bool)

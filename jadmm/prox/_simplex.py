@@ -9,12 +9,11 @@ from jax import Array, lax
 from jadmm._inputs.arguments import checked, nonnegative
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._linalg.loops import repeat
-from jadmm._linalg.vectors import epsilon, ratio
+from jadmm._linalg.vectors import epsilon, ratio, sums
 from jadmm.prox._arrays import indicator, on_magnitudes, real_only, scalar, slack
 from jadmm.prox._base import Joint
 
 _MOST_ITERATIONS = 200  # a backstop: bisection alone would use up float64's digits in 53
-_SHORT = 256  # entries; a running sum of so many loses about √256 ε, or one digit
 _ROUNDINGS = 4  # in each term of the sum: a product, a difference, and the sum's own
 _TYPED_DIGITS = 1e-6  # bounds typed as decimals, or in float32, may miss their total by this share
 
@@ -44,14 +43,6 @@ def project(v: Array, upper: Array | float, total: Array, steps: Array | None = 
     return jnp.where(x < 0, 0, jnp.where(x > upper, upper, x))
 
 
-def _sums(*terms: Array) -> tuple[Array, ...]:
-    """Short vectors share one loop, which stores no terms. Long ones would round too much in it."""
-    if terms[0].size > _SHORT:
-        return tuple(term.sum() for term in terms)
-    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), range(terms[0].ndim))
-
-
 def _water_level(v: Array, upper: Array, total: Array, rates: Array) -> Array:
     """Newton's method inside a bracket. The sum is piecewise linear, so it ends exactly."""
     eps = epsilon(v)
@@ -59,7 +50,7 @@ def _water_level(v: Array, upper: Array, total: Array, rates: Array) -> Array:
     def improve(bracket: _Bracket) -> _Bracket:
         level, above = bracket.level, v - bracket.level * rates
         free = (above > 0) & (above < upper)
-        poured, slope = _sums(jnp.clip(above, 0, upper), jnp.where(free, rates, 0))
+        poured, slope = sums(jnp.clip(above, 0, upper), jnp.where(free, rates, 0))
         excess = poured - total
         low = jnp.where(excess > 0, level, bracket.low)
         high = jnp.where(excess > 0, bracket.high, level)
@@ -69,7 +60,7 @@ def _water_level(v: Array, upper: Array, total: Array, rates: Array) -> Array:
         return _Bracket(jnp.where(unmet, new, level), low, high, unmet & (low < new) & (new < high))
 
     usable = jnp.broadcast_to(upper > 0, v.shape)
-    filled, count = _sums(jnp.where(usable, v, 0), jnp.where(usable, rates, 0))
+    filled, count = sums(jnp.where(usable, v, 0), jnp.where(usable, rates, 0))
     deepest = jnp.minimum(jnp.max(upper), 2 * total)
     low = jnp.min((v - 2 * deepest) / rates)
     high = jnp.maximum(jnp.max(jnp.where(usable, v / rates, -jnp.inf)), low)
@@ -102,7 +93,8 @@ class CappedSimplex(Joint):
 
     def _value(self, x: Array, upper: Array) -> Array:
         total, within = scalar(self, "total", x), (real_only(self, x) >= 0) & (x <= upper)
-        return indicator(within.all() & (jnp.abs(x.sum() - total) <= slack(x) * total), x)
+        poured, outside = sums(x, (~within).astype(x.dtype))
+        return indicator((outside == 0) & (jnp.abs(poured - total) <= slack(x) * total), x)
 
     def _prox(self, v: Array, step: Array, upper: Array) -> Array:
         steps = step if step.ndim else None

@@ -24,7 +24,7 @@ from jadmm.prox._euclidean import GroupLasso, L2Ball, L2Norm
 from jadmm.prox._ordered import TotalVariation
 from jadmm.prox._simplex import Simplex
 
-Map = Callable[[PyTree, Any], PyTree]
+Map = Callable[[PyTree, PyTree], PyTree]
 
 _MOST_ITERATIONS = 20_000  # a backstop, which sets that do not meet reach
 _MOMENTUM_LAG = 3  # Nesterov's momentum after k steps is k/(k + 3)
@@ -105,10 +105,10 @@ def _plan(terms: Sequence[Any]) -> _Plan:
         )
     last, rest = splits[0]
 
-    def once(v: PyTree, step: Any) -> PyTree:
+    def once(v: PyTree, step: PyTree) -> PyTree:
         return _iterate(_plan(rest).prox, last.prox, v, step)
 
-    def twice(v: PyTree, step: Any) -> PyTree:
+    def twice(v: PyTree, step: PyTree) -> PyTree:
         """A second projection removes the rounding that a distant v leaves behind."""
         near = once(v, step)
         nearer = once(lax.stop_gradient(near), step)
@@ -149,7 +149,7 @@ def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
     return None
 
 
-def _iterate(first: Map, second: Map, v: PyTree, step: Any) -> PyTree:
+def _iterate(first: Map, second: Map, v: PyTree, step: PyTree) -> PyTree:
     """Dykstra's method with momentum and restarts. If the terms never agree, the answer is NaN."""
     target, unravel = ravel_pytree(v)
 

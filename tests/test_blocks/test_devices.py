@@ -142,14 +142,14 @@ def test_starts_and_states_move_to_the_mesh():
     assert len(jadmm.init(lasso(), start, solver, mesh=mesh_of(3)).y.sharding.device_set) == 3
 
 
-def largest_message(problem, start, solver):
+def largest_message(problem, start, solver, within="while"):
     """The most numbers in one collective of the compiled loop."""
 
     def fit(problem):
         return jadmm.solve(problem, start, solver, key=KEY, mesh=mesh_of(4)).objective
 
     text = jax.jit(fit).lower(problem).compile().as_text()
-    text = "\n".join(line for line in text.splitlines() if "while" in line)
+    text = "\n".join(line for line in text.splitlines() if within in line)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(COLLECTIVES, text)))
     return max(math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes)
 
@@ -180,6 +180,12 @@ def test_traffic_does_not_grow_with_the_local_variables():
     assert largest_message(*personalised(4000), jadmm.Accelerated()) <= 100
 
 
+def test_an_iteration_with_terms_exchanges_nothing_that_grows_with_the_blocks():
+    terms = [(None, jadmm.prox.Box(-0.1, 0.1)), (lambda v: v[0][:2] - v[1], jadmm.prox.L1(0.1))]
+    problem, start = personalised(2000, terms)
+    assert largest_message(problem, start, jadmm.Accelerated(), within="/iteration/") <= 500
+
+
 @pytest.mark.parametrize("count, terms", [(7, ()), (8, [(None, jadmm.prox.Box(-0.1, 0.1))])])
 def test_local_variables_on_a_mesh(count, terms):
     problem, start = personalised(count, terms)
@@ -188,6 +194,19 @@ def test_local_variables_on_a_mesh(count, terms):
         count % 4 or spread.x[1].addressable_shards[0].data.shape == (2, 2)
     )
     close(np.append(*spread.x), np.append(*alone.x))
+
+
+def test_a_mesh_does_not_hide_that_a_loss_is_linear():
+    problem = jadmm.Consensus(
+        lambda v, _: v[0] / 3 - v[1],
+        np.zeros(12),
+        jadmm.prox.NonNegative(),
+        local=jadmm.prox.Box(0.0, 5.0),
+        terms=[(lambda v: v[0] - v[1], jadmm.prox.NonNegative())],
+    )
+    alone, spread = (jadmm.init(problem, (0.0, np.zeros(12)), mesh=m) for m in (None, mesh_of(4)))
+    # A loss that may end at the bounds would get another first point.
+    close(spread._iterate.memories[0].path.slacks, alone._iterate.memories[0].path.slacks)
 
 
 def test_a_sequential_sweep_refuses_a_mesh():
@@ -271,13 +290,17 @@ def equations(jaxpr):
                 yield from equations(inner)
 
 
-@pytest.mark.parametrize("solver, chunk", [("default", 3), ("exact", 10)])
-def test_factorisations_stay_outside_the_scan(solver, chunk):
+@pytest.mark.parametrize("solver", ["default", "exact"])
+def test_factorisations_stay_outside_the_iterations(solver):
     """Without a regulariser, whose prox in the default's metric may need a Newton step."""
     problem = jadmm.Consensus.from_rows(squared_error, regression(), num_blocks=K, args=(1.0,))
     program = jax.make_jaxpr(lambda: jadmm.solve(problem, np.zeros(N), SOLVERS[solver]).x)().jaxpr
-    scans = [e for e in equations(program) if e.primitive.name == "scan"]
-    iterations = [e.params["jaxpr"].jaxpr for e in scans if e.params["length"] == chunk][-1]
+    bodies = (e.params["body_jaxpr"].jaxpr for e in equations(program) if "body_jaxpr" in e.params)
+    (iterations,) = (
+        body
+        for body in bodies
+        if any(str(e.source_info.name_stack) == "iteration" for e in body.eqns)
+    )
 
     def factorises(jaxpr):
         return any(e.primitive.name in ("eigh", "cholesky", "lu") for e in equations(jaxpr))

@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+from scipy.optimize import lsq_linear
 
 port, rank = sys.argv[1], int(sys.argv[2])
 jax.config.update("jax_enable_x64", True)
@@ -29,7 +30,22 @@ assert np.all(np.asarray(paper.rho) > np.asarray(paper.lipschitz))
 levels = jadmm.Consensus(lambda v, b: ((b[0] @ v[0] + v[1] - b[1]) ** 2).sum(), data, local=True)
 w, u = jadmm.solve(levels, (np.zeros(N), np.zeros(K))).x
 X, y = regression()
-expected = np.linalg.lstsq(np.c_[X, np.repeat(np.eye(K), len(y) // K, axis=0)], y)[0]
+design = np.c_[X, np.repeat(np.eye(K), len(y) // K, axis=0)]
+expected = np.linalg.lstsq(design, y)[0]
 assert np.allclose(w, expected[:N])
 assert np.allclose(u.addressable_shards[0].data, expected[N + 2 * rank :][:2])
+
+# With a term, which caps the intercepts.
+cap = np.median(expected[N:])
+capped = jadmm.Consensus(
+    lambda v, b: ((b[0] @ v[0] + v[1] - b[1]) ** 2).sum(),
+    data,
+    local=True,
+    terms=[(lambda v: v[1], jadmm.prox.Box(-np.inf, cap))],
+)
+w, u = jadmm.solve(capped, (np.zeros(N), np.zeros(K))).x
+bounds = -np.inf, np.r_[np.full(N, np.inf), np.full(K, cap)]
+expected = lsq_linear(design, y, bounds, method="bvls").x
+assert np.allclose(w, expected[:N], atol=1e-5)
+assert np.allclose(u.addressable_shards[0].data, expected[N + 2 * rank :][:2], atol=1e-5)
 print("answer", found.status.name, *np.asarray(found.x))

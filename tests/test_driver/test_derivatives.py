@@ -1,5 +1,7 @@
 """Derivatives where scales, kinks or singular systems once made them wrong."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from problems import close
 import jadmm
 from benchmarks.suites.derivatives import Differenced, Planted, fit
 from jadmm import Block, Consensus, Constrained, prox
-from jadmm._linalg.implicit import Scaling, inverses
+from jadmm._linalg.implicit import Factors, Scaling
 
 
 def near(actual, expected, tol):
@@ -114,6 +116,28 @@ def test_least_squares_with_a_large_or_a_repeated_column():
     close(of_objective, y - fitted @ y, 1e-4)
 
 
+def test_a_row_near_its_kink_gives_the_right_derivative_or_none_in_float32():
+    from scipy.optimize import linprog
+
+    @jax.jit
+    @partial(jax.grad, argnums=1)
+    def slopes(X, y):
+        terms = [(X, prox.Shifted(prox.Pinball(0.3), y))]
+        return jadmm.solve(jadmm.Composite(terms=terms), jnp.zeros(5, X.dtype)).x[1]
+
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = np.float32(np.c_[np.ones(400), rng.normal(size=(400, 4))])
+        y = X @ rng.normal(size=5) + rng.normal(size=400)
+        # By the dual programme, whose multipliers are the fit.
+        fit = -linprog(-y, A_eq=X.T, b_eq=np.zeros(5), bounds=(-0.3, 0.7)).eqlin.marginals
+        held, expected = np.argsort(np.abs(X @ fit - y))[:5], np.zeros(400)
+        expected[held] = np.linalg.inv(np.float64(X[held]))[1]
+        close(slopes(X, np.float32(y + 100)), expected, 1e-2 * np.abs(expected).max())
+        coarse = slopes(X, np.float32(y + 1000))
+        assert np.isnan(coarse).all() or np.allclose(coarse, expected, atol=1e-2)
+
+
 def test_the_objective_has_a_derivative_where_the_answer_jumps():
     def outputs(tilt):
         blocks = [Block(np.ones((1, 2)), regularizer=prox.NonNegative())]
@@ -171,7 +195,8 @@ def test_operators_at_the_origin(operator, dtype, slope):
 @pytest.mark.parametrize("size", [3, 600])
 def test_a_large_equation_does_not_excuse_an_unmet_one(size):
     diagonal, ones = np.append([1e12, 0], np.ones(size - 2)), jnp.ones(size)
-    solve = jax.jit(lambda b: inverses(lambda v: diagonal * v, Scaling(ones, ones), size)[0](b))
+    product = partial(jnp.multiply, diagonal)
+    solve = jax.jit(lambda b: Factors.of(product, Scaling(ones, ones), size).solve(product, b))
     close(solve(diagonal), diagonal > 0)
     assert np.isnan(solve(diagonal + 1)).all()
 

@@ -1,4 +1,4 @@
-"""Two threads that each solve a batch of quadratic programmes."""
+"""Two threads that each solve a batch of quadratic programmes, and differentiate one of fits."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +16,12 @@ rows, centers = rng.normal(size=(512, 20, 30)), rng.normal(size=(512, 30))
 @jax.vmap
 def batch(C, center):
     problem = jadmm.Composite(lambda x: ((x - center) ** 2).sum(), [(C, jadmm.prox.Box(-1, 1))])
-    return jadmm.solve(problem, np.zeros(30)).converged
+
+    def length(center):
+        fit = jadmm.Composite(lambda x: ((C @ x - 1) ** 2).sum() + ((x - center) ** 2).sum())
+        return (jadmm.solve(fit, np.zeros(30)).x ** 2).sum()
+
+    return jadmm.solve(problem, np.zeros(30)).converged & (jax.grad(length)(center) != 0).all()
 
 
 compiled = batch.lower(rows, centers).compile()

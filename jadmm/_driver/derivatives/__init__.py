@@ -1,11 +1,13 @@
 """Derivatives of a solve, by implicit differentiation, and of a step, by unrolling."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._driver.batching import in_turn
 from jadmm._driver.derivatives.sensitivity import Conditions, Traits, attach
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run
@@ -60,7 +62,7 @@ def implicitly(
         solution, report = closed_solve(*lax.stop_gradient(inputs))
         found = (report.x, report.multiplier, solution.objective)
         with jax.default_matmul_precision("highest"):
-            x, objective = attach(conditions, given, *found, report.step)
+            x, objective = attach(conditions, given, *found, report.step, partial(in_turn, job))
         x = x[: len(solution.state._x)]  # a lifted point goes on past x
         return solution._replace(_x=solution.state._space.frozen(x), objective=objective)
 

@@ -16,6 +16,7 @@ Source: Blondel et al., "Efficient and modular implicit differentiation", NeurIP
 proximal fixed point as the condition to differentiate.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,11 @@ from jax.flatten_util import ravel_pytree
 
 from jadmm._driver.derivatives.prox_step import curvatures, visible_step
 from jadmm._inputs.node import PyTree
-from jadmm._linalg.implicit import Map, Scaling, inverses
+from jadmm._linalg.implicit import Factors, Map, Scaling, row_sizes, unless
+
+# The share of its terms by which a row may be off and still hold: float32's rounding in either
+# precision, since data is often that coarse.
+_TIE = 2.0**-23
 
 
 class Traits(NamedTuple):
@@ -41,11 +46,23 @@ class Conditions(NamedTuple):
     nearest: Callable[[PyTree, Array, Array], tuple[Array, Array]]  # (θ, v, t) -> p, h(p)
     traits: Traits
 
+    def slopes(self, given: PyTree, x: Array, y: Array | None) -> tuple[Array, Array | None]:
+        return jax.grad(self.saddle, (1, 2))(given, x, y)
+
 
 class _Point(NamedTuple):
     x: Array
     u: Any  # None where it is eliminated
     y: Any  # None without constraints
+
+
+class _Linearisation(NamedTuple):
+    """What is found once at the answer, and has no derivative of its own."""
+
+    step: Array
+    subgradient: Array
+    factors: Factors
+    clash: Array  # more rows are on their kinks and bounds than can be at once
 
 
 def attach(
@@ -55,67 +72,95 @@ def attach(
     y: Array | None,
     objective: Array,
     safe_step: Array,
+    in_turn: Callable[..., _Linearisation],
 ) -> tuple[Array, Array]:
     """x and the objective, unchanged, but with their derivatives in θ = `given`.
 
     `safe_step` is one at which x is a fixed point. Only a nonconvex h needs it.
     """
     traits, fixed = conditions.traits, lax.stop_gradient(given)
-    slopes = jax.grad(conditions.saddle, (1, 2))
-    (gradient, _), kkt_times = jax.linearize(lambda x, y: slopes(fixed, x, y), x, y)
-    curvature = curvatures(kkt_times, x, y, gradient)
-    step, subgradient, jacobian = 1 / curvature, jnp.zeros_like(x), None
+    linearised = functools.partial(_linearised, conditions)
+    step, subgradient, factors, clash = in_turn(linearised, fixed, x, y, safe_step)
+    root, unravel = _root(traits, x, subgradient, y)
+    product = _product(conditions, fixed, _Point(x, subgradient, y), step)
 
-    def prox(v: Array, step: Array) -> Array:
-        return conditions.nearest(fixed, v, step)[0]
-
-    if not traits.absent:
-        first = None if traits.convex else safe_step
-        step, subgradient = visible_step(prox, x, -gradient, curvature, traits.separable, first)
-        jacobian = jax.linearize(lambda v: prox(v, step), x + step * subgradient)[1]
-    # One step for all entries cannot balance J·H, whose stiffest row would drown the others.
-    root, unravel = ravel_pytree(_Point(x, None if traits.separable else subgradient, y))
-
-    def completed(root: Array) -> tuple[_Point, Array, Any]:
+    def completed(root: Array) -> tuple[_Point, Array, Array | None]:
         x, u, y = unravel(root)
-        gradient, residual = slopes(given, x, y)
+        gradient, residual = conditions.slopes(given, x, y)
         if u is None:
             u = subgradient - (gradient - lax.stop_gradient(gradient))
         return _Point(x, u, y), gradient, residual
 
-    def rows(gradient: Array, u: Array, miss: Any, residual: Any) -> Array:
-        # The signs keep the spectrum in the right half-plane, where GMRES does best.
-        pair = (
-            [gradient] if traits.absent else [miss] if traits.separable else [gradient + u, -miss]
-        )
-        return ravel_pytree((pair, None if residual is None else -residual))[0]
-
     def equation(root: Array) -> Array:
         (x, u, _), gradient, residual = completed(root)
-        return rows(
-            gradient, u, (x - conditions.nearest(given, x + step * u, step)[0]) / step, residual
-        )
+        miss = (x - conditions.nearest(given, x + step * u, step)[0]) / step
+        return _rows(traits, gradient, u, miss, residual)
 
-    def product(change: Array) -> Array:
-        dx, du, dy = unravel(change)
-        gradient, residual = kkt_times(dx, dy)
-        du, miss = -gradient if du is None else du, None
-        if jacobian is not None:
-            # Apart, since in dx + t·du the larger term would round the other away.
-            kept, pushed = jnp.unstack(jax.vmap(jacobian)(jnp.stack([dx, du])))
-            miss = (dx - kept) / step - pushed
-        return rows(gradient, du, miss, residual)
+    def by(solve: Callable[[Map, Array], Array]) -> Callable[[Map, Array], Array]:
+        return lambda _, b: unless(clash & b.any(), solve(product, b))
 
-    solvers = inverses(product, _scaling(unravel(root), curvature, step), traits.work)
-
-    def solve(linearised: Map, target: Array) -> Array:
-        forward, backward = solvers
+    def solve(linearised: Map, b: Array) -> Array:
         return lax.custom_linear_solve(
-            linearised, target, lambda _, b: forward(b), lambda _, b: backward(b)
+            linearised, b, by(factors.solve), by(factors.solve_transposed)
         )
 
     point = completed(lax.custom_root(equation, root, lambda _, same: same, solve))[0]
     return point.x, _enveloped(conditions, given, point, step, objective)
+
+
+def _linearised(
+    conditions: Conditions, given: PyTree, x: Array, y: Array | None, safe_step: Array
+) -> _Linearisation:
+    traits, zero = conditions.traits, jnp.zeros_like(x)
+    (gradient, violation), kkt_times = jax.linearize(
+        functools.partial(conditions.slopes, given), x, y
+    )
+    curvature = curvatures(kkt_times, x, y, gradient)
+    step, u = 1 / curvature, zero
+
+    def prox(v: Array, step: Array) -> Array:
+        return conditions.nearest(given, v, step)[0]
+
+    if not traits.absent:
+        first = None if traits.convex else safe_step
+        step, u = visible_step(prox, x, -gradient, curvature, traits.separable, first)
+    product = _product(conditions, given, _Point(x, u, y), step)
+    root, unravel = _root(traits, x, u, y)
+    factors = Factors.of(product, _scaling(unravel(root), curvature, step), traits.work)
+    if y is None:
+        return _Linearisation(step, u, factors, jnp.zeros((), bool))
+    terms = row_sizes(lambda signs: kkt_times(signs * x, 0 * y)[1], x)
+    target, errors = (_rows(traits, zero, zero, zero, r) for r in (violation, -_TIE * terms))
+    return _Linearisation(step, u, factors, ~factors.reaches(product, target, errors))
+
+
+def _root(traits: Traits, x: Array, u: Array, y: Array | None) -> tuple[Array, Callable]:
+    # One step for all entries cannot balance J·H, whose stiffest row would drown the others.
+    return ravel_pytree(_Point(x, None if traits.separable else u, y))
+
+
+def _rows(traits: Traits, gradient: Array, u: Array, miss: Array, residual: Array | None) -> Array:
+    # The signs keep the spectrum in the right half-plane, where GMRES does best.
+    pair = [gradient] if traits.absent else [miss] if traits.separable else [gradient + u, -miss]
+    return ravel_pytree((pair, None if residual is None else -residual))[0]
+
+
+def _product(conditions: Conditions, given: PyTree, point: _Point, step: Array) -> Map:
+    """With the matrix of the linearised conditions."""
+    traits, (x, u, y) = conditions.traits, point
+    kkt_times = jax.linearize(functools.partial(conditions.slopes, given), x, y)[1]
+    jacobian = jax.linearize(lambda v: conditions.nearest(given, v, step)[0], x + step * u)[1]
+    unravel = _root(traits, *point)[1]
+
+    def product(change: Array) -> Array:
+        dx, du, dy = unravel(change)
+        gradient, residual = kkt_times(dx, dy)
+        du = -gradient if du is None else du
+        # Apart, since in dx + t·du the larger term would round the other away.
+        miss = (dx - jacobian(dx)) / step - jacobian(du)
+        return _rows(traits, gradient, du, miss, residual)
+
+    return product
 
 
 def _scaling(point: _Point, curvature: Array, step: Array) -> Scaling:

@@ -7,14 +7,13 @@ only, and only where JAX takes them: outside any trace, and if this XLA knows th
 """
 
 import functools
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 
-from jadmm._inputs.tracing.inspection import equations
+from jadmm._inputs.tracing.inspection import entries, equations
 
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _LARGEST_ARRAY = 2**18  # entries; on larger ones its kernels are up to a fifth slower
@@ -35,8 +34,8 @@ def _zero() -> jax.Array:
 
 def options_for(jaxpr: Any) -> dict[str, Any]:
     scatters = (eqn for eqn in equations(jaxpr) if eqn.primitive.name.startswith("scatter"))
-    few = all(math.prod(eqn.invars[1].aval.shape) <= _LARGEST_SCATTER for eqn in scatters)
-    small = all(math.prod(v.aval.shape) <= _LARGEST_ARRAY for v in jaxpr.invars)
+    few = all(entries(eqn.invars[1]) <= _LARGEST_SCATTER for eqn in scatters)
+    small = all(entries(v) <= _LARGEST_ARRAY for v in jaxpr.invars)
     return _QUICK if few and small else {}
 
 

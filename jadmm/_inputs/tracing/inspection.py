@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from jadmm._inputs.node import Function, PyTree
@@ -16,7 +17,9 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "complex"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "rev", "copy"),
     *("pad", "fft", "split", "stack", "unstack", "tile", "reshard", "mesh_cast"),
+    "sharding_constraint",
 }
+_CALLS = {"shard_map", "jit"}  # whose operands are the inputs of one inner program
 _INDEXING = {"gather", "dynamic_slice"}  # linear in their first operand
 # Linear in an array and in what is written to it. These are the operands that say where.
 _UPDATES = dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(1, 2))
@@ -41,13 +44,13 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
     degrees = _degrees(jaxpr, [1] * count + [0] * (len(jaxpr.invars) - count))
     writing = (eqn for eqn in equations(jaxpr) if eqn.primitive.name not in _FREE)
     return Profile(
-        read=sum(map(_entries, [*jaxpr.invars, *jaxpr.constvars])),
-        written=sum(_entries(v) for eqn in writing for v in eqn.outvars),
+        read=sum(map(entries, [*jaxpr.invars, *jaxpr.constvars])),
+        written=sum(entries(v) for eqn in writing for v in eqn.outvars),
         degree=max(degrees, default=0),
     )
 
 
-def require_linear(fn: Function, like: Any, name: str) -> None:
+def require_linear(fn: Function, like: Array | jax.ShapeDtypeStruct, name: str) -> None:
     """Either its trace shows that, or JAX can transpose it and no derivative is cut on the way."""
     jaxpr, refusal = inlined(fn, like).jaxpr, f"{name} must be a linear function of x, and is not"
     if max(_degrees(jaxpr, [1])) <= 1:
@@ -60,7 +63,7 @@ def require_linear(fn: Function, like: Any, name: str) -> None:
         raise ValueError(refusal) from error
 
 
-def _cuts_derivatives(jaxpr: Any, inputs: list[bool]) -> bool:
+def _cuts_derivatives(jaxpr: core.Jaxpr, inputs: list[bool]) -> bool:
     """Whether something that depends on the inputs becomes an integer or a constant."""
     known = degrees_of_variables(jaxpr, list(map(int, inputs)))
     for eqn in jaxpr.eqns:
@@ -73,13 +76,17 @@ def _cuts_derivatives(jaxpr: Any, inputs: list[bool]) -> bool:
             count = len(inner.invars)
             if count <= len(moving) and _cuts_derivatives(inner, moving[len(moving) - count :]):
                 return True
-        exact = any(not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.outvars)
+        exact = any(not _is_inexact(v.aval) for v in eqn.outvars)
         if eqn.primitive.name == "stop_gradient" or (exact and not _inner(eqn)):
             return True
     return False
 
 
-def is_multiple(fn: Function, like: Any) -> bool:
+def _is_inexact(aval: object) -> bool:
+    return isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
     """Whether a linear map of vectors is known to multiply every entry by one number."""
     jaxpr = inlined(fn, like).jaxpr
     moving = {id(jaxpr.invars[0])}
@@ -87,42 +94,42 @@ def is_multiple(fn: Function, like: Any) -> bool:
         others = [v for v in eqn.invars if id(v) not in moving]
         if len(others) == len(eqn.invars):
             continue
-        scales = eqn.primitive.name in ("mul", "div") and list(map(_entries, others)) == [1]
+        scales = eqn.primitive.name in ("mul", "div") and list(map(entries, others)) == [1]
         if not (scales or (eqn.primitive.name in _RENAMING and not eqn.params.get("dimensions"))):
             return False
-        if _entries(eqn.outvars[0]) != like.size:
+        if entries(eqn.outvars[0]) != like.size:
             return False
         moving.add(id(eqn.outvars[0]))
     return jaxpr.outvars[0].aval.shape == like.shape
 
 
-def primitives(jaxpr: Any) -> set[str]:
+def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
 
 
-def _entries(variable: Any) -> int:
+def entries(variable: core.Var | core.Literal) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _inner(eqn: Any) -> list[Any]:
+def _inner(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
     values = [*eqn.params.values(), *eqn.params.get("branches", ())]
     nested = (getattr(value, "jaxpr", value) for value in values)
     return [jaxpr for jaxpr in nested if hasattr(jaxpr, "eqns")]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in _inner(eqn):
             yield from equations(inner)
 
 
-def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
+def _degrees(jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:
     known = degrees_of_variables(jaxpr, inputs)
     return [known.get(id(v), 0) for v in jaxpr.outvars]
 
 
-def degrees_of_variables(jaxpr: Any, inputs: list[int]) -> dict[int, int]:
+def degrees_of_variables(jaxpr: core.Jaxpr, inputs: list[int]) -> dict[int, int]:
     """By their `id`, given the degrees of the inputs."""
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     for eqn in jaxpr.eqns:
@@ -131,10 +138,12 @@ def degrees_of_variables(jaxpr: Any, inputs: list[int]) -> dict[int, int]:
     return known
 
 
-def _degree(eqn: Any, operands: list[int]) -> int:
+def _degree(eqn: core.JaxprEqn, operands: list[int]) -> int:
     name, highest = eqn.primitive.name, max(operands, default=0)
     if highest == 0 or name in _LINEAR:
         return highest
+    if name in _CALLS:
+        return max(_degrees(_inner(eqn)[0], operands), default=0)
     if name in _INDEXING and not any(operands[1:]):
         return highest
     if name in _UPDATES and not any(operands[_UPDATES[name]]):
@@ -152,7 +161,7 @@ def _degree(eqn: Any, operands: list[int]) -> int:
     return _NOT_POLYNOMIAL
 
 
-def _exponent(eqn: Any) -> Any:
+def _exponent(eqn: core.JaxprEqn) -> object:
     given = eqn.invars[-1]
-    known = isinstance(given, core.Literal) and np.ndim(given.val) == 0
-    return eqn.params.get("y", given.val if known else None)
+    known = given.val if isinstance(given, core.Literal) and np.ndim(given.val) == 0 else None
+    return eqn.params.get("y", known)

@@ -28,7 +28,7 @@ class Accelerated(BuiltIn):
     Without linear constraints or terms it is a damped proximal Newton method, after some L-BFGS
     steps if the Hessian is dear. With a metric B that models it, one iteration proposes
 
-        x⁺ = argmin ⟨∇g(x), z − x⟩ + ½⟨z − x, B(z − x)⟩ + h(z),
+        x⁺ = argmin ⟨∇f(x), z − x⟩ + ½⟨z − x, B(z − x)⟩ + h(z),
 
     evaluates every block there, and accepts x⁺ only if the objective falls; otherwise B grows.
     Under a schedule it does not wait for every block: consensus steps from the blocks' last

@@ -121,12 +121,18 @@ class Iterate(NamedTuple):
 
 
 class CoordinateSharing(SearchAlgorithm):
-    kind = "parallel block coordinate descent, then a quasi-Newton method if it is slow"
     form: SharingForm
 
     def __init__(self, form: SharingForm, metric: str) -> None:
         super().__init__(form, metric)
         self.rounds = QuasiNewtonSharing(form, metric, partial=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return "parallel block coordinate descent", self.name
+
+    def ran(self, iterate: Iterate) -> Array:
+        return iterate.waiting
 
     def start(self, x: Array) -> Iterate:
         shared, no = self.rounds.start(x), jnp.zeros((), bool)

@@ -22,7 +22,7 @@ from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import all_finite, dot, norm, ratio, rounding, weighted_square
+from jadmm._linalg.vectors import all_finite, norm, ratio, root, rounding, sums
 from jadmm._problems.residual import Evaluation, distance, mapping_at
 from jadmm._solvers.default import globalisation, handover
 from jadmm._solvers.default.memoryless_bfgs import MemorylessBFGS
@@ -100,7 +100,9 @@ class QuasiNewton:
         # made definite is kept longer than it costs, since only the updates can mend it.
         first, usual, longest = self.plan.lifetimes or (1, 1, 1)
         lifetime = jnp.clip(2 * search.age, first, jnp.where(metric.exact, usual, longest))
-        new = search._replace(response=_response(metric, x), age=0 * search.age, lifetime=lifetime)
+        new = search._replace(
+            response=_response(metric, search), age=0 * search.age, lifetime=lifetime
+        )
         return choose(stale, new, search)._replace(metric=metric)
 
     def propose(self, search: Search) -> Search:
@@ -131,14 +133,14 @@ class QuasiNewton:
         trial, memoryless = search.trial, search.memoryless
         s, change = trial.point - search.x, evaluation.gradient - search.evaluation.gradient
         moved = self._moved(search, evaluation)
-        finite, still = all_finite(moved.objective, evaluation.terms), norm(s) == 0
-        accepted = finite & (still | globalisation.is_sufficient(search, moved))
-        change, telling = globalisation.lesson(search, s, change, finite)
-        excess = jnp.where(telling, ratio(dot(s, change), trial.sBs), jnp.inf)
-        metric = globalisation.adapted(search, s, change, accepted, excess, self.unrolled)
+        tally = globalisation.Tally.of(search, moved)
+        finite, still = all_finite(moved.objective, evaluation.terms), tally.square == 0
+        accepted = finite & (still | globalisation.is_sufficient(search, moved, tally))
+        change, excess = globalisation.lesson(search, s, change, finite, tally)
+        metric = globalisation.adapted(search, s, change, accepted, excess, tally, self.unrolled)
         if self.h.convex:  # a step that rounds to nothing was too short, so the next is doubled
             metric = metric.scaled(jnp.where(still & (search.distance > 0), 0.5, 1).astype(s.dtype))
-        moved = moved._replace(response=_response(metric, trial.point))
+        moved = moved._replace(response=_response(metric, moved))
         stayed = search._replace(memoryless=memoryless and memoryless.rejected())
         search = choose(accepted, moved, stayed)
         search = search._replace(
@@ -158,14 +160,15 @@ class QuasiNewton:
         if memoryless is not None:
             s, change = trial.point - search.x, evaluation.gradient - search.evaluation.gradient
             memoryless = memoryless.accepted(s, change, mapping_at(trial.point, evaluation, self.h))
+        residual, squares = evaluation.gradient + trial.subgradient, trial.point**2
+        size, length, extent = sums(residual**2, squares, search.metric.diagonal * squares)
         if self.plan.frugal:
-            size = norm(evaluation.gradient + trial.subgradient)
+            size = root(size)
         elif memoryless is not None and self.h.convex:
             size = norm(memoryless.mapping)
         else:
             size = distance(trial.point, evaluation, self.h, search.steps(self.h))
         # Large weights on collinear columns cancel, and then overstate the size of the objective.
-        extent = weighted_square(search.metric.diagonal, trial.point)
         extent = jnp.minimum(extent, evaluation.magnitude + _MOST_CANCELLED * extent)
         return search._replace(
             x=trial.point,
@@ -173,14 +176,14 @@ class QuasiNewton:
             h=trial.h,
             distance=size,
             last_step=ratio(trial.sBs, extent),
-            length=norm(trial.point),
+            length=root(length),
             memoryless=memoryless,
         )
 
 
-def _response(metric: Metric, x: Array) -> Array:
+def _response(metric: Metric, search: Search) -> Array:
     diagonal = metric.diagonal
-    return norm(diagonal * x) if diagonal.ndim else diagonal * norm(x)
+    return norm(diagonal * search.x) if diagonal.ndim else diagonal * search.length
 
 
 def _guess_curvature(x: Array, evaluation: Evaluation) -> Array:

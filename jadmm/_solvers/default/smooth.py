@@ -29,6 +29,7 @@ from jadmm._solvers.metrics.metric import Hessian
 # A run with a small gradient ends once its step is below this many tol of x, or has not helped this
 # often. Both were chosen on the random sweep.
 _SMALL_STEP, _FRUITLESS_STEPS = 100, 2
+_NEWTON = "proximal Newton method"
 
 
 class Searching(Protocol):
@@ -71,6 +72,9 @@ class SearchAlgorithm(Algorithm[S]):
     def extent(self, iterate: S) -> Array:
         return iterate.search.length
 
+    def estimate(self, iterate: S) -> Array:
+        return relative(iterate.search.distance, iterate.search.scale)
+
     def is_broken(self, iterate: S) -> Array:
         return ~all_finite(iterate.search.objective, iterate.search.evaluation.terms)
 
@@ -89,7 +93,7 @@ class SearchAlgorithm(Algorithm[S]):
             settled=jnp.ones((), bool),
             size=jnp.zeros_like(search.step),
             failure=first_of((self.is_broken(iterate), Status.NON_FINITE)),
-            residual=relative(search.distance, search.scale),
+            residual=self.estimate(iterate),
             rho=1 / search.step,
             lipschitz=1 / search.step,
         )
@@ -115,7 +119,14 @@ class SmoothAlgorithm(SearchAlgorithm[S]):
         if chosen.lifetimes is not None:  # the rest of a chunk idles once the metric is stale
             self.chunk = min(self.chunk, chosen.lifetimes.usual)
         if chosen.assembled and self.may_hand_over:
-            self.name = "proximal Newton method"
+            self.name = _NEWTON
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, _NEWTON
+
+    def ran(self, iterate: S) -> Array | int:
+        return self.stage_due(iterate) * (iterate.search.stagnation.seen > 0)
 
     @abstractmethod
     def evaluate(self, iterate: S) -> Evaluation:

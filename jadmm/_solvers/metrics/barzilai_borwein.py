@@ -15,7 +15,7 @@ from jax import Array
 
 from jadmm._linalg.equilibration import equilibrated
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import dot, norm, ratio
+from jadmm._linalg.vectors import norm, ratio, sums
 from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
 
 
@@ -43,8 +43,8 @@ class BarzilaiBorwein(NamedTuple):
 
     def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "BarzilaiBorwein":
         scaled = s if self.units is None else self.units * s
-        square = dot(scaled, scaled)
-        curvature = ratio(dot(s, change), square)
+        square, rise = sums(scaled**2, s * change)
+        curvature = ratio(rise, square)
         flatter = jnp.where(square > 0, DAMPING * self.base, self.base)
         new = jnp.where(curvature > 0, curvature, flatter)
         return self._replace(base=jnp.where(usable, new, self.base))

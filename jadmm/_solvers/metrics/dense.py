@@ -28,7 +28,7 @@ from jadmm._linalg.cholesky import Factored
 from jadmm._linalg.definite import absolute, top_eigenvalue, units_of
 from jadmm._linalg.inverse import inverse, is_definite, solver
 from jadmm._linalg.loops import choose, repeat, when
-from jadmm._linalg.vectors import all_finite, dot, epsilon, norm, outer, ratio
+from jadmm._linalg.vectors import all_finite, diagonal, dot, epsilon, norm, outer, ratio, sums
 from jadmm._problems.two_block import Map, TwoBlock
 from jadmm._solvers.metrics import damping
 from jadmm._solvers.metrics.dense_prox import PENALTY, minimiser
@@ -60,7 +60,7 @@ class Dense(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return self.scale * jnp.diagonal(self.matrix).reshape(self.weights.shape)
+        return self.scale * diagonal(self.matrix).reshape(self.weights.shape)
 
     @property
     def bound(self) -> Array:
@@ -76,7 +76,7 @@ class Dense(NamedTuple):
 
     def semismooth(self, problem: TwoBlock, weigh: Map) -> Factored:
         matrix = problem.gram(weigh, problem.is_separable) + self.scale * self.matrix
-        return Factored(solver(matrix), jnp.diagonal(matrix))
+        return Factored(solver(matrix), diagonal(matrix))
 
     def times(self, v: Array) -> Array:
         return self.scale * (self.matrix @ v.ravel()).reshape(v.shape)
@@ -97,7 +97,7 @@ class Dense(NamedTuple):
         s = jnp.where(jnp.isfinite(length), ratio(s, length), 0).ravel()
         change = jnp.where(usable, ratio(change, length), 0).ravel()
         image = self.matrix @ s
-        modelled, seen = dot(s, image), dot(s, change)
+        modelled, seen = sums(s * image, s * change)
         scale = damping.shrunk(self.scale, jnp.where(usable, ratio(seen, self.scale * modelled), 1))
         change, seen = change / scale, seen / scale
         mix = ratio((1 - DAMPING) * modelled, modelled - seen)
@@ -176,6 +176,6 @@ def _definite(x: Array, curvature: Curvature, mu: Array) -> tuple[Array, Array, 
         units, matrix, definite = damped(by_rows(x, last[0] > 0))
         return last[0] + 1, units, matrix, definite
 
-    begin = jnp.int32(0), jnp.diagonal(eye), eye, jnp.zeros((), bool)
+    begin = jnp.int32(0), diagonal(eye), eye, jnp.zeros((), bool)
     count, units, matrix, _ = repeat(lambda last: ~last[3], attempt, begin, 2, curvature.unrolled)
     return units, matrix, count == 1

@@ -1,13 +1,14 @@
 """Lipschitz constants of gradients: estimated by autodiff, then watched along the run."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jadmm._inputs.node import PyTree
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.loops import when
@@ -16,7 +17,7 @@ from jadmm._linalg.vectors import dot, epsilon, norm, ratio
 
 Smooth = Callable[[Array], Array]
 # Runs `fn(function, point)` for each function to be estimated, and stacks the results.
-Survey = Callable[[Callable[[Smooth, Array], Any]], Any]
+Survey = Callable[[Callable[[Smooth, Array], PyTree]], PyTree]
 
 # No theory fixes these; they were chosen on the random sweep.
 _MARGIN = 1.1  # over what was seen, since Lanczos and secants both estimate from below

@@ -95,7 +95,7 @@ class Exact(_Paper):
     For consensus, with the active blocks in parallel:
 
         x₀ = prox of h, with step 1/Σρₖ, at Σ(ρₖxₖ + yₖ)/Σρₖ
-        xₖ = argmin gₖ(x) + ⟨yₖ, x − x₀⟩ + (ρₖ/2)‖x − x₀‖²
+        xₖ = argmin fₖ(x) + ⟨yₖ, x − x₀⟩ + (ρₖ/2)‖x − x₀‖²
         yₖ = yₖ + ρₖ(xₖ − x₀)
 
     Args:
@@ -103,13 +103,13 @@ class Exact(_Paper):
             the theory certifies, plus 5%.
         lipschitz: the gradient's Lipschitz constant L, shaped like `rho`; for sharing, that of
             the coupling. None estimates it by autodiff and watches it along the run.
-        weak_convexity: μ ≥ 0 such that g + (μ/2)‖·‖² is convex; None assumes μ = L.
+        weak_convexity: μ ≥ 0 such that fₖ + (μ/2)‖·‖² is convex; None assumes μ = L.
         schedule: which blocks work in each iteration; None for all.
         sequential: for sharing, sweep the blocks in order as Algorithm 4 prints it.
         inner: None for the built-in solver; an optax optimiser, for smooth subproblems; or a
-            function `(v, rho, data[k], *args)` that returns argmin gₖ(x) + (rho/2)‖x − v‖².
+            function `(v, rho, data[k], *args)` that returns argmin fₖ(x) + (rho/2)‖x − v‖².
         metric: for consensus, "dense" measures the penalty in a metric M that follows the Hessian
-            of Σgₖ, and `rho`, `lipschitz` and `weak_convexity` with it. None is as printed.
+            of Σfₖ, and `rho`, `lipschitz` and `weak_convexity` with it. None is as printed.
         inner_steps: take just so many steps of the optax optimiser `inner` per visit, from the
             block's last xₖ, as federated ADMM does. No theorem then applies.
     """
@@ -162,7 +162,7 @@ class Linearized(_Paper):
 
     For consensus, x₀ moves in every iteration as in `Exact`, and each active block takes
 
-        xₖ = x₀ − (∇gₖ(x₀) + yₖ)/(ρₖ + Lₖ)
+        xₖ = x₀ − (∇fₖ(x₀) + yₖ)/(ρₖ + Lₖ)
         yₖ = yₖ + ρₖ(xₖ − x₀)
 
     The arguments are those of `Exact`.

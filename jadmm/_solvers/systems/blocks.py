@@ -55,7 +55,9 @@ class Blocks:
         hessian = self._probed(hessian_times(own, x), x) if problem.degree == 2 else None
         rows = borders = None
         if of_groups and problem.is_separable and pattern.probes * problem.rows <= WORKSPACE:
-            rows = pattern.probed(lambda v: of_groups(problem.linear(v)), x, problem.cost[1])
+            rows = pattern.probed(
+                lambda v: of_groups(problem.split(problem.linear(v))), x, problem.cost[1]
+            )
         if total is not None:
             adjoint, places = jax.vjp(total.image, x)[1], jnp.arange(pattern.rank)
             borders = by_columns(
@@ -90,7 +92,7 @@ class Blocks:
         parts, limit = parts if self.fixed else self._constants(x), total and total.limit
         if parts.rows is not None and of_groups is not None:
             weights = weigh(jnp.ones(problem.rows, x.dtype))
-            arrow = Arrow.gram(parts.rows, of_groups(weights), pattern)
+            arrow = Arrow.gram(parts.rows, of_groups(problem.split(weights)), pattern)
             arrow = arrow.plus_diagonal(of_identities(problem, weights, 2))
         else:
             mask = problem.join([float(j != limit) for j in range(len(problem.terms))])

@@ -47,6 +47,7 @@ _ANCHOR_LIFETIME = 8  # iterations, over which one gradient of a quadratic f is 
 _CONCAVITY_MARGIN = 4  # ρ over f's most negative curvature; the paper's two-block bound is 2
 _NEAR = 0.01  # the share of x by which it may leave its centre
 _SHARE = 0.01  # chosen on the random splits
+_NAME = "ADMM with an adaptive penalty"
 
 
 class Splitting(NamedTuple, Generic[F]):
@@ -68,6 +69,8 @@ class Splitting(NamedTuple, Generic[F]):
 
 
 class ADMM(Generic[F]):
+    names = _NAME, f"{_NAME} and a semismooth Newton finish"
+
     def __init__(
         self, x_step: XStep[F], takeover: Takeover[F] | None, fixed: bool, unrolled: bool
     ) -> None:
@@ -77,8 +80,6 @@ class ADMM(Generic[F]):
         self.h = last.g if last.is_h and self.problem.degree > 2 else None
         cheap = self.problem.convex and all(t.g.differentiable for t in self.problem.terms)
         self.stride = _STRIDE if cheap and x_step.is_light else 1
-        finish = "" if takeover is None else " and a semismooth Newton finish"
-        self.name = f"ADMM with an adaptive penalty{finish}"
 
     def with_room(self, state: Splitting[F]) -> Splitting[F]:
         return state._replace(factor=self.x_step.init(state.point.x), stale=jnp.ones((), bool))

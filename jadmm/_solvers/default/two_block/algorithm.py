@@ -78,9 +78,15 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         self.methods = [stage.method for stage in ladder]
         self.stages, self.stage = len(ladder), form.execution.stage
         self.method, self.is_over = self.methods[self.stage], ladder[self.stage].is_over
-        self.problem, self.name, self.partial = self.method.problem, self.method.name, partial
-        self.rows = self.view.problem.rows
+        self.problem, self.partial = self.method.problem, partial
         self.h_is_term = self.problem.terms[-1].is_h
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for method in self.methods for name in method.names)
+
+    def ran(self, iterate: Iterate) -> Array:
+        return 2 * iterate.stage + self._latest(iterate).is_newton
 
     def start(self, x: Array) -> Iterate:
         return self._begun(self.form.admit(x), None)
@@ -106,7 +112,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
             stage=zero,
             over=outlook.is_spent,
             age=zero,
-            signature=self._signature(outlook),
+            signature=jnp.zeros(3, x.dtype),  # `checked` takes the first
             stagnation=Stagnation.new(x.dtype),
             early_size=0 * one,
             excess=_FIRST_EXCESS * one,
@@ -118,8 +124,11 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         y = self.view.multiplier(y)
         if not self.h_is_term:
             return y
-        rest = jax.grad(self.problem.f)(x) + self.problem.adjoint(jnp.append(y, jnp.zeros_like(x)))
-        return jnp.append(y, jnp.where(y.any(), -rest, 0))
+        rest = jax.grad(self.problem.f)(x) + self.view.problem.adjoint(y)
+        return self.problem.join([*self.view.problem.split(y), jnp.where(y.any(), -rest, 0)])
+
+    def _without_h(self, rows: Array) -> Array:
+        return self.view.problem.rows_from(self.problem, rows)
 
     def _own(self, iterate: Iterate) -> Outlook:
         return self.method.outlook(iterate.memories[self.stage])
@@ -167,8 +176,8 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
     def _shown(self, outlook: Outlook) -> tuple[Array, Array, Array, Array | None]:
         """With an x in the set of h."""
         point = outlook.point
-        x = point.z[self.rows :] if self.h_is_term else point.x
-        x, z, y = self.view.shown(x, point.z[: self.rows], point.y[: self.rows])
+        x = self.problem.split(point.z)[-1] if self.h_is_term else point.x
+        x, z, y = self.view.shown(x, self._without_h(point.z), self._without_h(point.y))
         return (
             (x, z, y, None) if self.view.of_blocks is None else (x, *self.view.of_blocks(x, y), y)
         )
@@ -264,8 +273,8 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
 
     def report(self, iterate: Iterate, target: Target) -> Report:
         now = self._latest(iterate)
-        iterate, point, ray = self._up_to_date(iterate, now), now.point, now.ray[: self.rows]
-        rows = self.rows - self.view.added
+        iterate, point, ray = self._up_to_date(iterate, now), now.point, self._without_h(now.ray)
+        stated = self.view.stated or self.view.problem
         return Report(
             x=iterate.x,
             multiplier=iterate.multiplier,
@@ -276,8 +285,8 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
             residual=point.error * iterate.excess,
             rho=iterate.rho,
             lipschitz=iterate.rho,
-            split=point.z[:rows],
-            penalties=now.penalties[:rows],
+            split=stated.rows_from(self.problem, point.z),
+            penalties=stated.rows_from(self.problem, now.penalties),
             ray=self.view.shown(point.x, ray, ray)[2],
         )
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import all_finite, dot, norm
-from jadmm._problems.two_block import TwoBlock
+from jadmm._linalg.vectors import all_finite, norm, weighted_square
+from jadmm._problems.two_block import Term, TwoBlock
 from jadmm._solvers.default.two_block.x_steps import Stepped
 from jadmm._solvers.subproblem import Subproblem, minimise
 
@@ -32,8 +32,10 @@ def confined_step(
     problem: TwoBlock, h: Regularizer, x: Array, v: Array, penalty: Array, unrolled: bool
 ) -> Stepped:
     def smooth(x: Array) -> Array:
-        miss = problem.image(x) - v
-        return problem.f(x) + dot(penalty * miss, miss) / 2
+        def misfit(term: Term, v: Array, penalty: Array) -> Array:
+            return weighted_square(penalty, term.apply(x) + term.offset - v) / 2
+
+        return problem.f(x) + sum(problem.each(misfit, v, penalty))
 
     probe = probe_like(x)
     curvature = norm(problem.adjoint(penalty * problem.linear(probe))) / norm(probe)

@@ -39,7 +39,8 @@ class Method(Protocol[M]):
     def problem(self) -> TwoBlock: ...
 
     @property
-    def name(self) -> str: ...
+    def names(self) -> tuple[str, str]:
+        """Before its steps are Newton's, and after."""
 
     def start(self, x: Array, y: Array, scaling: Scaling) -> M: ...
 

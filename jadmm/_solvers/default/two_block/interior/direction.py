@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jadmm._linalg.gmres import least_residual
 from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.loops import choose, repeat, when
 from jadmm._linalg.vectors import epsilon, norm, ratio, rounding, row_sum
 from jadmm._problems.two_block import TwoBlock
@@ -63,7 +64,8 @@ class Equations(Generic[F]):
         given = lax.stop_gradient((self.factor, path.x, self.eased, self.units))
         self.factor = lax.stop_gradient(self.system.factorised(*given))
 
-        self.scale = jnp.append(1 / self.units, jnp.sqrt(jnp.minimum(rows, self.weights)))
+        self.both = Interleaving([problem.pattern, problem.layout.pattern])  # x and the rows
+        self.scale = self.both.join([1 / self.units, jnp.sqrt(jnp.minimum(rows, self.weights))])
         self.residual = norm(jnp.sqrt(rows) * self.outside) + norm(self.force / self.units)
         size = norm(jnp.sqrt(rows) * image)
         gap = ratio(kinks.per_kink(path.slacks * path.duals).sum(), size)
@@ -86,17 +88,17 @@ class Equations(Generic[F]):
         return Path(dx, dy, jnp.where(kinks.paired, slacks, 0), duals)
 
     def _solved(self, force: Array, target: Array) -> tuple[Array, Array]:
-        problem, x, scale = self.problem, self.path.x, self.scale
+        problem, x, scale, both = self.problem, self.path.x, self.scale, self.both
 
         def rough(residual: Array) -> Array:
-            parts = jnp.split(residual / scale, [x.size])
-            return jnp.append(*self.system.solve(self.factor, x, self.eased, *parts)[:2])
+            parts = both.split(residual / scale)
+            return both.join(self.system.solve(self.factor, x, self.eased, *parts)[:2])
 
         def product(step: Array) -> Array:
-            dx, dy = jnp.split(step, [x.size])
+            dx, dy = both.split(step)
             curvature = hessian_times(problem.f, x)(dx) if problem.degree >= 2 else 0
             rows = problem.linear(dx) - dy / self.weights
-            return scale * jnp.append(curvature + problem.adjoint(dy), rows)
+            return scale * both.join([curvature + problem.adjoint(dy), rows])
 
         def krylov(residual: Array) -> Array:
             depth, reduction = min(_DEPTH, residual.size), self.enough / norm(residual)
@@ -112,7 +114,7 @@ class Equations(Generic[F]):
         def is_open(now: _Refinement) -> Array:
             return ~now.begun | now.gained & (norm(now.residual) > self.enough)
 
-        whole, no = scale * jnp.append(force, target), jnp.zeros((), bool)
+        whole, no = scale * both.join([force, target]), jnp.zeros((), bool)
         begin = _Refinement(0 * whole, whole, no, no)
-        step = repeat(is_open, improve, begin, 1 + _CYCLES, self.unrolled).step
-        return step[: x.size], step[x.size :]
+        dx, dy = both.split(repeat(is_open, improve, begin, 1 + _CYCLES, self.unrolled).step)
+        return dx, dy

@@ -78,7 +78,7 @@ class Interior(Generic[F]):
     system: System[F]
     fixed: bool  # the problem cannot change between iterations
     unrolled: bool
-    name = "interior point method"
+    names = "interior point method", "interior point method"
 
     def start(self, x: Array, y: Array, scaling: Scaling) -> Barrier[F]:
         problem, kinks, image = self.problem, Kinks.of(self.problem), self.problem.image(x)
@@ -212,8 +212,8 @@ class Interior(Generic[F]):
         lost = jnp.abs(path.y) < epsilon(x) * force * root
         z, y = path.settled(kinks, problem.project(image), vanishing._replace(y=vanishing.y | lost))
         if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
-            slopes = jax.grad(problem.f)(z[-x.size :])
-            z = z.at[-x.size :].set(jnp.where(jnp.isfinite(slopes), z[-x.size :], x))
+            *others, own = problem.split(z)
+            z = problem.join([*others, jnp.where(jnp.isfinite(jax.grad(problem.f)(own)), own, x)])
         primal, dual = norm(root * (image - z)), norm((gradient + problem.adjoint(y)) / units)
         # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
         own = norm(gradient / units) + norm(kinks.slopes / root) + state.least[1]
@@ -223,6 +223,9 @@ class Interior(Generic[F]):
             miss = root * (jnp.abs(image - z) - ROW_ROUNDING * epsilon(x) * jnp.abs(z))
             miss = jnp.where(kinks.exists[2] & (z == kinks.at[2]), miss, 0).max() * z.size**0.5
             error = jnp.maximum(error, miss / (norm(way) + _SMALLEST * length + state.least[0]))
+            # Nor may it count as a length, which would make ρ, and so the heaviest weight, too low.
+            ways = norm(jnp.where(kinks.exists[2], way, root * image))
+            length = jnp.minimum(length, ways + _SMALLEST * length + state.least[0])
         point = Point(x, image, z, y, error, norm(x * units))
         best = Best(x, jnp.where(force < _BLOATED * own, y, 0), error)
         return point, best, lax.stop_gradient(jnp.sqrt(state.rho * force / length))

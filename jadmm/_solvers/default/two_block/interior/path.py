@@ -67,9 +67,9 @@ def _within_bounds(problem: TwoBlock, kinks: Kinks, x: Array, push: Array) -> tu
 
     If their slacks begin as the true distances, they stay so, and x never leaves.
     """
-    term, first = problem.terms[-1], problem.rows - problem.size
-    lower, upper = jnp.where(kinks.paired[:2], kinks.at[:2], -jnp.inf * kinks.signs[:2])[:, first:]
-    own, push = problem.image(x)[first:], jnp.minimum(push[first:], (upper - lower) / 4)
-    x += (jnp.clip(own, lower + push, upper - push) - own) / term.multiple
-    bounds = (jnp.arange(len(kinks.paired)) < 2)[:, None] & (jnp.arange(problem.rows) >= first)
-    return x, kinks.paired & bounds
+    lower, upper = jnp.where(kinks.paired[:2], kinks.at[:2], -jnp.inf * kinks.signs[:2])
+    image, push = problem.image(x), jnp.minimum(push, (upper - lower) / 4)
+    move = problem.split(jnp.clip(image, lower + push, upper - push) - image)[-1]
+    last = problem.join([0.0] * (len(problem.terms) - 1) + [1.0]) > 0
+    bounds = (jnp.arange(len(kinks.paired)) < 2)[:, None] & last
+    return x + move / problem.terms[-1].multiple, kinks.paired & bounds
