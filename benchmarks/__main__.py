@@ -10,6 +10,7 @@ import jax
 from benchmarks.harness import corpus_report, report
 from benchmarks.harness.timing import Budget
 from benchmarks.suites import (
+    batches,
     blocks,
     decisions,
     network,
@@ -29,6 +30,8 @@ SUITES = {
     "tables": tables.tables,
     "qps": qps.qps,
     "blocks": blocks.blocks,
+    "batches": batches.batches,
+    "first-calls": batches.first_calls,
     "regression": regression.regression,
     "float32": regression.float32,
     "logistic": regression.logistic,

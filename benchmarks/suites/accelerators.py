@@ -103,6 +103,15 @@ def _cases() -> Iterator[tuple]:
     )
     for solver in (None, jadmm.Linearized(rho=1.0)):
         yield "Composite, TV, 256 × 256", jadmm.Composite(_square, steps), _zeros(256, 256), solver
+    pair, clients = (_zeros(8), _zeros(1000, 4)), (_zeros(1000, 20, 12), _zeros(1000, 20))
+
+    def personal(v, rows):
+        return _robust(jnp.append(*v), rows)
+
+    yield "Blocks, local, 1,000 × 4", jadmm.Consensus(personal, clients, local=True), pair, None
+    stores = [(jnp.cumsum, prox.Box(-1.0, 1.0))]
+    fleet = jadmm.Sharing(None, cost=_square, terms=stores, limit=prox.Box(-9.0, 9.0))
+    yield "Blocks, terms and a limit, 2,000 × 24", fleet, _zeros(2000, 24), None
 
 
 def _compiled(fn, device, *arguments) -> tuple[float, jax.stages.Compiled]:

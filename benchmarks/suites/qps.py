@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax
 
 import jadmm
+from benchmarks.harness import baseline
 from benchmarks.harness.baseline import Outcome, Part
 from benchmarks.harness.timing import (
     Budget,
@@ -47,14 +48,19 @@ def outcomes(part: Part) -> Iterator[Outcome]:
 
 
 def _ours(qp: Programme, cap: float) -> Entry:
-    if not (outcome := _outcome(qp)).solved:
+    known = baseline.read(baseline.FOLDER / "qps.csv").get(qp.name)
+    if known is not None and not known.solved:  # it might run for hours
+        raise Failed(f"{known.status} in the baseline")
+    jax.clear_caches()
+    first, outcome = once(lambda: _first_call(qp))
+    if not outcome.solved:
         raise Failed(outcome.status)
     given = qp.problem()
     tol = loosest(
         lambda tol: jadmm.solve(*given, tol=tol).x, lambda x: qp.residual(x) <= qp.target, cap
     )
     note = f"tolerance {tol:.0e}; {outcome.iterations} iterations at the default"
-    return Entry(lambda: jadmm.solve(*given, tol=tol).x, note=note)
+    return Entry(lambda: jadmm.solve(*given, tol=tol).x, first=first, note=note)
 
 
 def qps(budget: Budget) -> Iterator[dict]:
