@@ -2,11 +2,11 @@ site_name: jadmm
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, navigation.sections]
 extra_css: [style.css]
-hooks: [docs/hooks.py]
+hooks: [docs/hooks.py, docs/notebook_pages.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   anchors: warn
@@ -14,22 +14,37 @@ validation:
   unrecognized_links: warn
 nav:
   - Home: index.md
-  - Modelling: modelling.md
-  - Recipes: recipes.md
-  - Splits: splits.md
-  - Blocks: blocks.md
-  - Operators: prox.md
-  - Solvers: solvers.md
-  - Schedules: schedules.md
-  - Statuses: statuses.md
-  - Guarantees: guarantees.md
-  - JAX: jax.md
-  - Checkpoints: checkpoints.md
-  - Migrating: migrating.md
-  - Benchmarks: benchmarks.md
-  - Extending: extending.md
-  - Architecture: architecture.md
-  - API: api.md
+  - Tutorials:
+      - Choosing: choosing.md
+      - "Recipes: fitting": recipes.md
+      - "Recipes: imaging": imaging.md
+      - "Recipes: control": control.md
+      - Notebooks:
+          - Quick start: notebooks/1-quick-start.md
+          - The paper, seen: notebooks/2-the-paper-seen.md
+          - A federated network: notebooks/3-federated-network.md
+          - A charging fleet: notebooks/4-charging-fleet.md
+          - Paths and derivatives: notebooks/5-paths-and-derivatives.md
+          - Your own hardware: notebooks/6-benchmark.md
+          - Images: notebooks/7-images.md
+          - Blocks: notebooks/8-blocks.md
+  - Guides:
+      - Modelling: modelling.md
+      - Splits: splits.md
+      - Blocks: blocks.md
+      - Schedules: schedules.md
+      - Solvers: solvers.md
+      - JAX: jax.md
+      - Checkpoints: checkpoints.md
+      - Extending: extending.md
+      - Migrating: migrating.md
+  - Reference:
+      - API: api.md
+      - Operators: prox.md
+      - Statuses: statuses.md
+      - Guarantees: guarantees.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
@@ -44,6 +59,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
+            line_length: 70
             members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true

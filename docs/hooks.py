@@ -14,7 +14,8 @@ def on_page_markdown(markdown: str, page, **_) -> str:
     if page.file.src_uri != "index.md":
         return markdown
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    # Files outside docs/ are not part of the site, so their links become plain names.
+    readme = re.sub(r"\]\((notebooks/[\w-]+)\.ipynb\)", r"](docs/\1.md)", readme)
+    # Other files outside docs/ are not part of the site, so their links become plain names.
     return re.sub(r"\[([^\]]+)\]\((?!docs/|#|http)[^)]+\)", r"\1", readme).replace("](docs/", "](")
 
 

@@ -43,6 +43,11 @@ def test_examples_run_without_a_warning(name, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+def test_examples_fit_the_site():
+    lines = (line for name in PAGES for line in EXAMPLES[name].splitlines())
+    assert [line for line in lines if len(line) > 82] == []
+
+
 def test_api_reference_has_every_public_name():
     listed = set(re.findall(r"^::: jadmm\.(\w+)$", PAGES["api.md"], re.M))
     assert listed == set(jadmm.__all__)
