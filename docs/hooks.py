@@ -23,7 +23,7 @@ def on_page_content(content: str, **_) -> str:
     def rendered(match: re.Match) -> str:
         latex = html.unescape(match[2]).replace(r"\arg\min", r"\operatorname{argmin}")
         markup = convert(latex, display="block" if match[1] == "div" else "inline")
-        if "<mi>\\" in markup:
+        if ">\\" in markup:
             raise ValueError(f"a command in {latex} is unknown")
         return _BAR.sub(r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', markup)
 
