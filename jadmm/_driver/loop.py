@@ -111,8 +111,7 @@ def _is_check_due(engine: Engine, run: Run) -> Array:
         wanted &= (state._clock.rounds != run.verdict.rounds) | (
             state.iteration % PARTIAL_CHECK_INTERVAL == 0
         )
-    estimate = engine.iteration.estimate(state._iterate)
-    return (state.iteration >= run.last) | wanted & run.verdict.is_stale(state.iteration, estimate)
+    return (state.iteration >= run.last) | (wanted & (state.iteration >= run.verdict.next))
 
 
 def _recorded(engine: Engine, run: Run) -> Run:

@@ -8,7 +8,7 @@ from jax import Array
 from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose
-from jadmm._linalg.vectors import far, norm, ratio
+from jadmm._linalg.vectors import far, norm
 from jadmm._problems.residual import Measure, Target
 from jadmm._results.state import State
 from jadmm._results.status import RUNNING, Status, first_of
@@ -16,7 +16,6 @@ from jadmm._solvers.stagnation import Stagnation
 
 _PATIENCE = 30  # checks, each with a full round before it
 _LONGEST_WAIT = 16  # iterations; a check costs some six gradients
-_PATIENT = 6  # so a check that is not likely to pass waits until the steps have spent as much
 
 
 class Best(NamedTuple):
@@ -43,7 +42,6 @@ class Verdict(NamedTuple):
     ceiling: Array  # the least that any check has found
     iteration: Array
     misses: Array  # checks at which the solver thought itself done, and was not
-    hope: Array  # the solver's own residual at which the last of those might have passed
     rounds: Array
     stagnation: Stagnation  # from check to check
     excused: Array  # idle steps of an iteration that had stalled before this call
@@ -60,13 +58,14 @@ class Verdict(NamedTuple):
         if (progress := engine.iteration.progress(state._iterate)) is not None:
             excused = jnp.where(progress.is_over(0), progress.stagnation.idle, 0)
         rest = Stagnation.new(zero.dtype), excused, Watch.new(engine, state, target), best
-        high = zero + far(zero)
-        return Verdict(jnp.int32(RUNNING), zero, zero, high, never, 0 * never, high, never, *rest)
+        return Verdict(
+            jnp.int32(RUNNING), zero, zero, zero + far(zero), never, 0 * never, never, *rest
+        )
 
-    def is_stale(self, iteration: Array, estimate: Array | float) -> Array:
-        """Whether another check is worth its cost, going by the solver's own residual."""
-        wait = jnp.where(estimate > self.hope, _PATIENT * self.misses, self.misses)
-        return iteration >= self.iteration + jnp.clip(wait, 1, _LONGEST_WAIT)
+    @property
+    def next(self) -> Array:
+        """The first iteration at which another check is worth its cost."""
+        return self.iteration + jnp.clip(self.misses, 1, _LONGEST_WAIT)
 
 
 def has_stalled(engine: Engine, state: State, verdict: Verdict, target: Target) -> Array:
@@ -118,7 +117,6 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
         jnp.fmin(before.ceiling, found.ceiling),
         state.iteration,
         before.misses + (report.settled & (target.tol > 0)).astype(jnp.int32),
-        jnp.where(report.settled, report.residual * ratio(target.tol, found.residual), before.hope),
         rounds,
         stagnation,
         before.excused,

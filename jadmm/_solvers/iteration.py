@@ -91,10 +91,6 @@ class Iteration(ABC, Generic[It]):
         """About the size of x, if that is at hand. A check is due when it has grown."""
         return None
 
-    def estimate(self, iterate: It) -> Array | float:
-        """Its own residual, as in its report, if `wants_check` does not learn from past checks."""
-        return 0.0
-
     def needs_refresh(self, iterate: It, iteration: Array) -> Array:
         return jnp.zeros((), bool)
 

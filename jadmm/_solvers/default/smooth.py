@@ -72,9 +72,6 @@ class SearchAlgorithm(Algorithm[S]):
     def extent(self, iterate: S) -> Array:
         return iterate.search.length
 
-    def estimate(self, iterate: S) -> Array:
-        return relative(iterate.search.distance, iterate.search.scale)
-
     def is_broken(self, iterate: S) -> Array:
         return ~all_finite(iterate.search.objective, iterate.search.evaluation.terms)
 
@@ -93,7 +90,7 @@ class SearchAlgorithm(Algorithm[S]):
             settled=jnp.ones((), bool),
             size=jnp.zeros_like(search.step),
             failure=first_of((self.is_broken(iterate), Status.NON_FINITE)),
-            residual=self.estimate(iterate),
+            residual=relative(search.distance, search.scale),
             rho=1 / search.step,
             lipschitz=1 / search.step,
         )
