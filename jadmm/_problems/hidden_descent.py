@@ -80,10 +80,13 @@ def hidden_descent(
     product, model, eps = landscape.curvature(x), landscape.model, epsilon(x)
     units = model.diagonal**0.5 if model else equilibrated(product, jnp.ones_like(x))
     # Equilibration leaves one common factor open.
-    probe, image = jax.lax.map(product, jnp.stack([jnp.sign(probe_like(x)) / units, x]))
+    signs = jnp.sign(probe_like(x)) / units
+    probe, image = jax.lax.map(hessian_times(landscape.smooth, x), jnp.stack([signs, x]))
+    probe += landscape.stiffness(signs) if landscape.stiffness else 0
     diagonal = units**2 * jnp.abs(probe / units).mean()
     # The floors count as the least of them, since one may dwarf a variable in tiny units.
     extent = dot(diagonal, x**2) + x.size * jnp.min(diagonal * sizes**2)
+    # A smooth fit is exact once x is right to tol. The gap holds one by rows to more than that.
     lost = (_ROUNDED * eps) ** 2 * extent + tol**2 * jnp.abs(dot(x, image))
     allowed = _GAIN_WITH_ROWS if landscape.penalty else _GAIN_PER_TOL
     scale, flat = allowed * magnitude + lost / tol, (_FLAT * eps) ** 2

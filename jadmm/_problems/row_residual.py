@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm._linalg.equilibration import imbalance
 from jadmm._linalg.loops import choose, repeat
 from jadmm._linalg.probes import probe_like, row_norms
 from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding
@@ -35,6 +36,7 @@ TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
 _LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
 _EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objective of zero
 ROW_ROUNDING = 4  # machine epsilons of a row's terms
+_COARSEST = 0.01  # the share of the objective that such rounding may hide
 _LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
 _SLACK = 10  # by which `row_norms` may fall short
 _NOISE, _ATTEMPTS = 0.01, 3  # a multiplier that tends to zero leaves a residual above the first
@@ -46,10 +48,12 @@ class Rows:
 
     def __init__(self, problem: TwoBlock, x: Array, target: Target, pooled: Array | float = 0):
         """`pooled` is added to |x| where a prox spreads its rounding over all entries."""
-        self.problem, self.image = problem, problem.image(x)
+        self.problem, self.image, self.offset = problem, problem.image(x), problem.image(0 * x)
         self.tol = tol = jnp.maximum(target.tol, PRECISION[x.dtype].tol)
         reach = jnp.minimum(jnp.maximum(target.origin, jnp.abs(x).max()), 1)
-        small = jnp.abs(x) <= _SLACK * tol * target.floors(x)
+        # Beside a big constant, a variable must be that much smaller to count as zero.
+        leverage = jnp.exp(imbalance(row_norms(problem.adjoint, jnp.ones_like(self.image)))[1])
+        small = jnp.maximum(leverage, 1) * jnp.abs(x) <= _SLACK * tol * target.floors(x)
         sizes = [jnp.where(small, 0, abs(x)) + pooled, jnp.where(small, abs(x), 0), 0 * x + 1]
         main, rest, norms = jax.lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
         # Variables that count as zero excuse a row only if it has no others, and only for as much
@@ -95,6 +99,25 @@ class Rows:
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
         return z, errors, jnp.where(convex & (force > 0), (self.image - z) / t, 0)
 
+    def gap(self, y: Array, z: Array, size: Array) -> Array:
+        """Relative to the `size` of the objective's terms.
+
+        Each row may first move toward z by its own rounding, which is of no use to another row. An
+        x that has run off along a flat direction would excuse any gap. So what it adds to the rows'
+        own data, z and b, counts only as far as that leaves the objective some digits.
+        """
+        problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
+        gap = dot(jnp.abs(y), jnp.maximum(self.violation - last_places * self.terms, 0))
+        data = jnp.abs(z) + jnp.abs(self.offset)
+        terms = jnp.fmin(self.terms, data + _COARSEST / last_places * size / jnp.abs(y).sum())
+        if problem.convex:
+            way, room = self.inside - z, last_places * self._pooled(terms)
+            w = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0)
+            gap += jnp.abs(problem.value(w) - problem.value(z) - dot(y, w - z))
+        lengths = jnp.minimum(_EXACT_FIT * terms, data)
+        lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
+        return relative(gap, size + dot(jnp.abs(y), lengths))
+
     def stiffness(self, y: Array, v: Array) -> Array:
         """The Hessian of a quadratic that has g's slope at w and about its minimiser, times v.
 
@@ -126,16 +149,7 @@ def measure_with_rows(
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
         z, errors, lack = rows.judged(y, own_steps)
-        gap = dot(jnp.abs(y), rows.violation)
-        if problem.convex:
-            gap += jnp.abs(values.sum() - problem.value(z) - dot(y, rows.inside - z))
-        rounded = jnp.minimum(jnp.abs(rows.image - z), ROW_ROUNDING * epsilon(x) * rows.terms)
-        gap = jnp.maximum(gap - dot(jnp.abs(y), rounded), 0)
-        # No more than the dual objective's terms, or an x that has run off would excuse any gap.
-        lengths = jnp.minimum(_EXACT_FIT * rows.terms, jnp.abs(z) + jnp.abs(problem.image(0 * x)))
-        lengths += _EXACT_FIT * PRECISION[x.dtype].floor * rows.typical
-        gap = relative(gap, size + dot(jnp.abs(y), lengths))
-        primal = jnp.maximum(errors.max(), gap)
+        primal = jnp.maximum(errors.max(), rows.gap(y, z, size))
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)

@@ -163,6 +163,22 @@ def test_an_offset_in_float32_changes_no_answer():
     close(moved.x - 300, plain.x, 2e-3)
 
 
+@pytest.mark.parametrize("offset, excess", [(1e3, 1e-4), (1e4, 1e-3), (1e5, 2e-2)])
+def test_an_offset_beside_dummy_columns_in_float32(offset, excess):
+    """x runs off where intercept and dummies cancel, and so inflates each row's rounding."""
+    counts = []
+    for rng in map(np.random.default_rng, range(8)):
+        X = np.c_[np.ones(101), np.eye(3)[rng.integers(0, 3, 101)], rng.normal(size=(101, 2))]
+        X, y = np.float32(X), np.float32(X @ [offset, 0, 1, 2, 2, -1] + rng.normal(size=101))
+        problem = Composite(None, [(X, prox.Shifted(prox.L1(), y))])
+        found, w = jadmm.solve(problem, np.zeros(6, np.float32)), cp.Variable(6)
+        least = cp.Problem(cp.Minimize(cp.norm1(X @ w - (y - offset)))).solve()
+        counts.append(found.iterations)
+        assert found.converged
+        assert np.abs(X @ np.float64(found.x) - y).sum() < (1 + excess) * least
+    assert np.median(counts) < 20  # the interior point method needed no ADMM after it
+
+
 def test_a_derivative_beside_an_offset_in_float32():
     def median(v):
         term = np.ones((5, 1), np.float32), prox.Shifted(prox.L1(), v)
@@ -301,6 +317,38 @@ def test_an_x_that_has_run_off_excuses_no_gap():
     problem = Composite(jnp.sum, [rows], prox.NonNegative())
     assert not solve_quietly(problem, np.zeros(2), Stuck(), max_iters=20).converged
     assert solve_quietly(problem, np.zeros(2)).status == Status.INFEASIBLE
+
+
+class Resting(jadmm.Solver):
+    def __init__(self, at):
+        self.at = at
+
+    def init(self, problem, x):
+        return self.at
+
+    def step(self, problem, iterate, active):
+        return iterate
+
+
+@pytest.mark.parametrize("split", [0, 1e6])
+def test_the_rounding_of_many_rows_does_not_pay_for_the_gap_of_one(split):
+    """The median is 1e4, and two like columns may share it at will."""
+    y = np.float32(1e4 + np.r_[-np.ones(50), 0, np.ones(50)])
+    problem = Composite(None, [(np.ones((101, 2), np.float32), prox.Shifted(prox.L1(), y))])
+
+    def passes(error):
+        x = np.float32([1e4 + error + split, -split])
+        solver = Resting(Fixed(y, x, np.sign(y - 1e4)))
+        return solve_quietly(problem, x, solver, max_iters=0).converged
+
+    assert passes(0) and not passes(0.25)
+
+
+def test_a_variable_beside_a_big_constant_is_not_zero_for_being_small():
+    rows = [[1, -1e6], [0, 1], [1, 0]], -np.inf, [0, 0, 0.1]
+    problem, x = programme([-1, 0], *rows, dtype=np.float32)[0], np.float32([0.1, 1e-7])
+    solver = Resting(Fixed(np.float32([0, 0, 0.1]), x, np.float32([0, 0, -1])))
+    assert not solve_quietly(problem, 0 * x + 1, solver, max_iters=0).converged
 
 
 @pytest.mark.parametrize("dtype, spread", [(np.float32, 3e4), (np.float64, 10)])

@@ -16,6 +16,7 @@ from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.loops import choose, repeat, when
 from jadmm._linalg.vectors import epsilon, norm, ratio, rounding, row_sum
+from jadmm._problems.row_residual import ROW_ROUNDING
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.two_block.interior.kinks import Kinks
 from jadmm._solvers.default.two_block.interior.path import Path
@@ -52,7 +53,9 @@ class Equations(Generic[F]):
         image, eps = problem.image(path.x), epsilon(path.x)
         self.gaps = jnp.where(kinks.exists, image - kinks.at, 0)
         outside = self.gaps - kinks.per_kink(kinks.signs * path.slacks)
-        self.outside = jnp.where(abs(outside) > rounding(abs(self.gaps)), outside, 0)
+        noise = rounding(abs(self.gaps)) + ROW_ROUNDING / 2 * eps * abs(image)
+        self.outside = jnp.where(abs(outside) > noise, outside, 0)
+        self.gaps -= outside - self.outside
         self.force = -jax.grad(problem.f)(path.x) - problem.adjoint(row_sum(path.y))
 
         give = kinks.per_kink(path.slacks / path.duals) + eps**_HEAVIEST / rows

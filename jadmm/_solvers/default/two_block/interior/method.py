@@ -36,7 +36,7 @@ from jadmm._solvers.stagnation import Stagnation
 from jadmm._solvers.systems.system import F, System
 
 _CENTRING = 3  # Mehrotra's power
-_LEAST_MU = 1.5  # as a power of ε: a slack that is down to rounding goes little further
+_LEAST_MU = 2  # as a power of ε: a slack and its dual are then both down to rounding
 # The rest were chosen on Maros and Mészáros's QPs, the random splits and the known statuses.
 _ROOM = 10  # of the first slacks and duals over typical ones; too little costs more than too much
 _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y beside their first sizes
