@@ -81,7 +81,7 @@ def test_the_gram_matrix_of_repeated_and_padded_entries():
     A, weights = np.zeros((9, 7)), rng.random(9)
     np.add.at(A, (rows, columns), values)
     padded = Entries(*map(jnp.append, (rows, columns, values), (9, 7, 0.0)))
-    close(padded.sorted().gram(jnp.asarray(weights), 7), A.T * weights @ A, 1e-12)
+    close(padded.sorted().gram(jnp.asarray(weights), 7), np.triu(A.T * weights @ A), 1e-12)
 
 
 def test_anderson_solves_an_affine_map_in_as_many_steps_as_it_has_rates():

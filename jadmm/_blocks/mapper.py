@@ -34,6 +34,7 @@ class Execution:
     fixed_problem: bool = False  # the problem cannot change between iterations
     room: int = 0  # the order of the largest dense matrix that may be formed unasked
     stage: int = 0  # of an iteration that has several, each dearer than the one before
+    finish: bool = True  # the program has the steps that few runs of its stage reach
 
     @property
     def sharding(self) -> NamedSharding | None:

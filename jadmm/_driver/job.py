@@ -15,6 +15,7 @@ from jadmm._blocks.mapper import AXIS, Execution, moved
 from jadmm._driver.memory import require_room_for_metric, room_for_matrices
 from jadmm._driver.traced_schedule import read_schedule
 from jadmm._inputs import modes
+from jadmm._inputs.layout import working_dtype
 from jadmm._inputs.node import Node, PyTree, describe, freeze, is_traced, thaw
 from jadmm._inputs.tracing.program import Program
 from jadmm._inputs.tracing.reader import Reader
@@ -116,9 +117,10 @@ def prepare(
     start = start if isinstance(start, State) else problem._point(start)
     key, mesh = _as_key(key, solver, start), _block_mesh(problem, mesh)
     with modes.precision(precision):
-        space = start._space if isinstance(start, State) else problem._space(start)
+        resumed = isinstance(start, State)
+        read = Reader(start._space.dtype if resumed else working_dtype(start), promotion)
+        space = start._space if resumed else problem._space(start, read)
         require_room_for_metric(getattr(solver, "metric", None), problem._order(space), space.dtype)
-        read = Reader(space.dtype, promotion)
         drawn = _carried_key(start) if key is None else key
         schedule = read_schedule(solver.schedule, read, problem._count(space), drawn)
         solver = solver._read(read, problem, space)._replace(schedule=schedule)

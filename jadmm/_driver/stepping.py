@@ -104,8 +104,9 @@ def left(engine: Engine, state: State) -> State:
 
 
 def is_handed_over(engine: Engine, state: State) -> Array | bool:
-    """Whether a later stage has taken over from this one."""
-    return engine.iteration.stage_due(state._iterate) > engine.form.execution.stage
+    """Whether the next step is another program's: a later stage's, or one with the finish."""
+    later = engine.iteration.stage_due(state._iterate) > engine.form.execution.stage
+    return later | engine.iteration.lacks_finish(state._iterate)
 
 
 def in_stage(stage: int, due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -> T:

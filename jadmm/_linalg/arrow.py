@@ -204,7 +204,7 @@ class Factor(NamedTuple):
             Elimination.of(*lax.stop_gradient((blocks, borders))),
             Cholesky.of(middle),
         )
-        root = factor.lower / factor.scale[:, None]
+        root = factor.upper.T
         schur = jnp.eye(len(root), dtype=root.dtype) + root.T @ elimination.gram @ root
         return Factor(elimination, Cholesky.of(schur), root)
 

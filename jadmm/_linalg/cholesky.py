@@ -1,7 +1,8 @@
 """Cholesky's factorisation of a symmetric matrix that may be singular or indefinite.
 
-The matrix is scaled to a unit diagonal, and a multiple of the identity is added, tenfold more each
-time, until the factorisation succeeds.
+A multiple of its diagonal is added, tenfold more each time, until the factorisation succeeds. Only
+the upper triangle is read, and the matrix is not rescaled: up to some thousand rows, a few passes
+over it take as long as the factorisation itself.
 
 References:
     Nocedal and Wright, Numerical Optimization, 2nd ed., 2006, algorithm 3.3.
@@ -17,36 +18,35 @@ from jax.scipy.linalg import cho_solve
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import diagonal, epsilon
 
-LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor of a unit diagonal
+LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor, beside the diagonal
 GROWTH = 10
 MOST_TRIES = 24  # from the least shift in float64 to 1e8
 
 
 class Cholesky(NamedTuple):
-    """Of matrix + shift."""
+    """The factor U, with UᵀU = matrix + diag(added) + shift."""
 
-    scale: Array
-    lower: Array
+    upper: Array
 
     @staticmethod
-    def of(matrix: Array) -> "Cholesky":
-        matrix, eye = lax.stop_gradient(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-        size = jnp.abs(diagonal(matrix))
-        scale = lax.rsqrt(jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1)))
-        scaled = matrix * scale * scale[:, None]
+    def of(matrix: Array, added: Array | float = 0) -> "Cholesky":
+        matrix, own = lax.stop_gradient((matrix, diagonal(matrix) + added))
+        size, eye = jnp.abs(own), jnp.eye(len(matrix), dtype=bool)
+        size = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
 
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             shift = GROWTH * carry[0]
-            return shift, lax.linalg.cholesky(scaled + shift * eye, symmetrize_input=False)
+            shifted = jnp.where(eye, own + shift * size, matrix)
+            upper = lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+            return shift, upper, jnp.isfinite(upper[-1, -1])
 
-        begin = jnp.asarray(LEAST_SHIFT * epsilon(matrix) / GROWTH, matrix.dtype), eye * jnp.nan
-        end = repeat(lambda carry: ~jnp.isfinite(carry[1][-1, -1]), attempt, begin, MOST_TRIES)
-        return Cholesky(scale, end[1])
+        least = jnp.asarray(LEAST_SHIFT * epsilon(matrix) / GROWTH, matrix.dtype)
+        begin = least, jnp.zeros_like(matrix), jnp.zeros((), bool)
+        return Cholesky(repeat(lambda carry: ~carry[2], attempt, begin, MOST_TRIES)[1])
 
     def solve(self, target: Array) -> Array:
         """For a vector, or for the columns of a matrix."""
-        rows = self.scale.reshape(-1, *[1] * (target.ndim - 1))
-        return rows * cho_solve((self.lower, True), rows * target)
+        return cho_solve((self.upper, False), target)
 
 
 class Inverse(NamedTuple):
@@ -55,8 +55,9 @@ class Inverse(NamedTuple):
     matrix: Array
 
     @staticmethod
-    def of(matrix: Array) -> "Inverse":
-        return Inverse(Cholesky.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype)))
+    def of(matrix: Array, added: Array | float = 0) -> "Inverse":
+        eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return Inverse(Cholesky.of(matrix, added).solve(eye))
 
     def solve(self, target: Array) -> Array:
         return self.matrix @ target

@@ -27,7 +27,7 @@ class Entries(NamedTuple):
         return Entries(*lax.sort((rows, self.columns, values), num_keys=1, is_stable=False))
 
     def gram(self, weights: Array, width: int) -> Array:
-        """The entries must be `sorted`."""
+        """Its upper triangle. The entries must be `sorted`."""
         count, weighted = len(self.rows), self.values * weights.at[self.rows].get(mode="clip")
         padded = Entries(*(jnp.append(v, jnp.full_like(v, -count - 1)) for v in self))
 
@@ -37,9 +37,13 @@ class Entries(NamedTuple):
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (distance, half), other = carry, later(carry[0])
             products = jnp.where(other.rows == self.rows, weighted * other.values, 0)
-            products = jnp.where(distance == 0, products / 2, products)
-            return distance + 1, half.at[self.columns, other.columns].add(products, mode="drop")
+            # Two entries may be stored for one place, and then meet in either order.
+            products *= 1 + ((distance > 0) & (other.columns == self.columns))
+            pair = (
+                jnp.minimum(self.columns, other.columns),
+                jnp.maximum(self.columns, other.columns),
+            )
+            return distance + 1, half.at[pair].add(products, mode="drop")
 
         begin = jnp.int32(0), jnp.zeros((width, width), weights.dtype)
-        half = lax.while_loop(lambda c: jnp.any(later(c[0]).rows == self.rows), add, begin)[1]
-        return half + half.T
+        return lax.while_loop(lambda c: jnp.any(later(c[0]).rows == self.rows), add, begin)[1]

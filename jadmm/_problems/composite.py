@@ -84,9 +84,9 @@ class Composite(Problem):
     def _point(self, start: PyTree) -> PyTree:
         return as_point(start)
 
-    def _space(self, point: PyTree) -> Any:
+    def _space(self, point: PyTree, read: Reader | None = None) -> Any:
         layout = ConsensusSpace(point)
-        images = [term.layout(layout) for term in self._terms]
+        images = [term.layout(layout, read) for term in self._terms]
         return CompositeSpace(Layout(point), images) if any(i.size for i in images) else layout
 
     def _count(self, space: Any) -> int:

@@ -157,7 +157,7 @@ class Consensus(Problem):
             )
         return x, u
 
-    def _space(self, point: PyTree) -> ConsensusSpace | LocalSpace:
+    def _space(self, point: PyTree, read: Reader | None = None) -> ConsensusSpace | LocalSpace:
         if not self._has_local and self._terms is None:
             return ConsensusSpace(point)
         dtype = working_dtype(point)

@@ -132,14 +132,14 @@ class Constrained(Problem):
     def _point(self, start: PyTree) -> PyTree:
         return as_blocks(start, sum(map(len, self._groups)))
 
-    def _space(self, point: PyTree) -> SplitSpace:
+    def _space(self, point: PyTree, read: Reader | None = None) -> SplitSpace:
         dtype, complex_image = working_dtype(point), jnp.iscomplexobj(self.q)
         shape = self.q.shape or None  # a number fits any
         groups = zip(self._stacks, self._kinds, self._stacked_groups, strict=True)
         for stack, kind, members in groups:
             shapes = {tuple(map(np.shape, jax.tree.leaves(point[k]))): k for k in members}
             for k in shapes.values():
-                image = image_of(kind.A, Layout(point[k], dtype), stack.example())
+                image = image_of(kind.A, Layout(point[k], dtype), stack.example(), read)
                 shape = np.shape(image) if shape is None else shape
                 if np.shape(image) != shape:
                     whose = "q is" if self.q.ndim else "an earlier block's image has shape"
@@ -214,7 +214,10 @@ class _Common(Node):
 
     @property
     def A(self) -> Function | None:
-        return None if self.map is None else lambda x, _: self.map(x)
+        return None if self.map is None else self._linear
+
+    def _linear(self, x: PyTree, _: PyTree) -> PyTree:
+        return self.map(x)
 
     def read(self, read: Reader, layout: Layout, data: tuple) -> Kind:
         """`data` is an example of one block's (regulariser, args)."""

@@ -34,9 +34,8 @@ class Alike(Node):
 
     @property
     def A(self) -> Function | None:
-        if self._kind([0] * len(self.shared)).A is None:
-            return None
-        return lambda x, data: self._kind(data[1]).A(x, data[0])
+        """For its shapes only."""
+        return self._kind([0] * len(self.shared)).A
 
     def __call__(self, block: PyTree) -> Terms:
         matrix, (data, own) = block

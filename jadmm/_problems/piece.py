@@ -13,8 +13,7 @@ from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree
 from jadmm._inputs.regularizer import Operator, on_vector
 from jadmm._inputs.sparse import restore_sparse
-from jadmm._inputs.tracing.program import trace
-from jadmm._inputs.tracing.reader import Reader
+from jadmm._inputs.tracing.reader import Reader, shapes_of
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import epsilon
@@ -76,11 +75,11 @@ class Terms(NamedTuple):
         return product(self.A, x)
 
 
-def image_of(A: Function | None, layout: Layout, block: PyTree) -> PyTree:
+def image_of(A: Function | None, layout: Layout, block: PyTree, read: Reader | None) -> PyTree:
     """The shapes and dtypes of Aₖxₖ: of `A(x, data)`, or else of the block's (matrix, data)."""
     (matrix, data), x = block, layout.example()
     if A is not None:
-        return trace(lambda _, x, data: A(x, data), x, data).example_result()
+        return shapes_of(A, read, x, data)
     return x if matrix is None else jax.eval_shape(_product, matrix, x)
 
 
@@ -114,7 +113,7 @@ class Kind(Node):
         rule_args: tuple,
     ) -> None:
         x = layout.example()
-        self.A = A and read.function(A, x, data)
+        self.A = A and read.map(A, x, data)
         self.may_vanish = self.A is not None and self.A.has_a_zero
         self.cost = cost and read.loss(cost, "cost", x, data, args=args)
         self.rule = rule and read.rule(rule, layout, data, rule_args)
@@ -159,13 +158,14 @@ class Piece:
     def spectrum(self, like: Array) -> Spectrum:
         if self.terms.A is None:
             return Spectrum(jnp.ones((), like.dtype), jnp.ones((), like.dtype))
-        return spectrum_of(lambda v: self.adjoint(self.apply(v)), like, self.image.size)
 
+        def gram(v: Array) -> Array:
+            return self.adjoint(self.apply(v))
 
-def spectrum_of(gram: Function, like: Array, rows: int) -> Spectrum:
-    if like.size > min(_WIDEST_RANK_CHECK, rows):
-        highest = NORM_MARGIN * extreme_eigenvalues(gram, like)[1]
-        return Spectrum(0 * highest, highest)
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(dense(gram, like, rows)))
-    full_rank = values[0] > like.size * epsilon(like) * values[-1]
-    return Spectrum(jnp.where(full_rank, values[0], 0), values[-1])
+        rows = self.image.size
+        if like.size > min(_WIDEST_RANK_CHECK, rows):
+            highest = NORM_MARGIN * extreme_eigenvalues(gram, like)[1]
+            return Spectrum(0 * highest, highest)
+        values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(dense(gram, like, rows)))
+        full_rank = values[0] > like.size * epsilon(like) * values[-1]
+        return Spectrum(jnp.where(full_rank, values[0], 0), values[-1])

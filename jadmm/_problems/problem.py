@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jadmm._blocks.mapper import Execution, Stack, moved
 from jadmm._inputs import modes
+from jadmm._inputs.layout import working_dtype
 from jadmm._inputs.node import Node, PyTree, freeze, thaw
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._inputs.tracing.reader import Reader
@@ -24,8 +25,8 @@ class Problem(Node):
         """The function being minimised, at x. Outside the regulariser's set it is inf."""
         with modes.relaxed() as promotion, modes.precision("highest"):
             point = self._point(x)
-            space = self._space(point)
-            read = Reader(space.dtype, promotion)
+            read = Reader(working_dtype(point), promotion)
+            space = self._space(point, read)
             problem = read.typed(freeze(self._read(read, space)))
             value = _objective(*moved((problem, space, point), None))
         return modes.handed_back(value)
@@ -34,8 +35,11 @@ class Problem(Node):
     def _point(self, start: PyTree) -> PyTree: ...
 
     @abstractmethod
-    def _space(self, point: PyTree) -> Space:
-        """It runs at each call, outside `jax.jit`, so it must look at shapes only."""
+    def _space(self, point: PyTree, read: Reader | None = None) -> Space:
+        """It runs at each call, outside `jax.jit`, so it must look at shapes only.
+
+        `read` is None for a problem that has been read.
+        """
 
     @abstractmethod
     def _read(self, read: Reader, space: Any) -> Self:

@@ -160,7 +160,7 @@ class Sharing(Problem):
             raise ValueError(f"start has shape {shapes}, but the problem has {count} blocks")
         return point
 
-    def _space(self, point: PyTree) -> SplitSpace:
+    def _space(self, point: PyTree, read: Reader | None = None) -> SplitSpace:
         dtype = working_dtype(point)
         if isinstance(point, list):
             groups = self._groups or (tuple(range(len(point))),)
@@ -172,7 +172,7 @@ class Sharing(Problem):
         unread = None if self._map is None else self._linear
         maps = [kind.A for kind in self._kinds] or [unread] * len(counts)
         examples = [stack.example() for stack in self._stacks_for(counts)]
-        images = list(map(image_of, maps, layouts, examples))
+        images = [image_of(*each, read) for each in zip(maps, layouts, examples, strict=True)]
         if len({str(jax.tree.map(np.shape, image)) for image in images}) > 1:
             raise ValueError(f"every Aₖxₖ must have one shape; start gives {images}")
         space = SplitSpace(layouts, counts, groups, layout_of(images[0], dtype))

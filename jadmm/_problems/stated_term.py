@@ -17,8 +17,7 @@ from jadmm._inputs.layout import Layout, is_inexact, layout_of
 from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
 from jadmm._inputs.tracing.inspection import require_linear
-from jadmm._inputs.tracing.program import trace
-from jadmm._inputs.tracing.reader import Reader
+from jadmm._inputs.tracing.reader import Reader, shapes_of
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.two_block import Term
 
@@ -85,12 +84,11 @@ class StatedTerm(Node):
                 )
         return arguments.named(self.name, self._image)(v)
 
-    def layout(self, of_x: Layout) -> Layout:
+    def layout(self, of_x: Layout, read: Reader | None) -> Layout:
         """That of Cx."""
         x = of_x.example()
         if self.function is not None:
-            traced = arguments.named(self.name, trace)(lambda _, x: self.function(x), x)
-            image = traced.example_result()
+            image = arguments.named(self.name, shapes_of)(self.function, read, x)
         elif self.matrix is None:
             image = of_x.example_variables()
         elif len(getattr(x, "shape", ())) in (1, 2) and x.shape[0] == self.matrix.shape[1]:
@@ -105,7 +103,7 @@ class StatedTerm(Node):
         return layout_of(image, of_x.dtype)
 
     def read(self, read: Reader, of_x: Layout, image: Layout) -> "StatedTerm":
-        function = self.function and read.function(self.function, of_x.example())
+        function = self.function and read.map(self.function, of_x.example())
         g = arguments.named(self.name, read.operator)(self.g, image) if image.size else None
         return self._replace(function=function, g=g)
 

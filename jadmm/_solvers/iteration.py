@@ -110,6 +110,10 @@ class Iteration(ABC, Generic[It]):
         """The stage that takes the next step."""
         return 0
 
+    def lacks_finish(self, iterate: It) -> Array | bool:
+        """Whether the next step is one that a program without `execution.finish` leaves out."""
+        return False
+
     def entered(self, iterate: It) -> It:
         """For a later stage: with room for matrices that a state does not hold."""
         raise NotImplementedError

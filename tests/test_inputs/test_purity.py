@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jadmm
 from jadmm._inputs.tracing import reader
@@ -108,3 +109,37 @@ def test_new_args_and_new_settings_of_jax_reach_a_remembered_loss():
     assert [jadmm.Composite(loss, args=(s,)).objective(np.zeros(1)) for s in (1.0, 3.0)] == [0, -2]
     with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="broadcast"):
         jadmm.Composite(loss, args=(1.0,)).objective(np.zeros(1))
+
+
+def test_a_new_sparse_matrix_reaches_a_remembered_loss(monkeypatch):
+    def loss(x, P):
+        return x @ (P @ x)
+
+    def objective(P):
+        return jadmm.Composite(loss, args=(sparse.csr_array(P),)).objective(np.array([1.0, 2]))
+
+    assert objective(np.diag([1.0, 1])) == 5
+    traces, trace = [], reader.trace
+    monkeypatch.setattr(reader, "trace", lambda *a, **k: traces.append(1) or trace(*a, **k))
+    assert objective(np.array([[0, 3.0], [4, 0]])) == 14 and not traces
+
+
+@pytest.mark.parametrize("family", ["composite", "sharing", "constrained"])
+def test_a_call_traces_each_function_once(family):
+    calls = []
+
+    def loss(x, *_):
+        calls.append("loss")
+        return jnp.sum(x**2)
+
+    def linear(x):
+        calls.append("linear")
+        return 2 * x
+
+    problem, start = {
+        "composite": (jadmm.Composite(loss, [(linear, jadmm.prox.L1())]), np.ones(2)),
+        "sharing": (jadmm.Sharing(loss, A=linear), np.ones((3, 2))),
+        "constrained": (jadmm.Constrained([jadmm.Block(linear, loss)], 1.0), [np.ones(2)]),
+    }[family]
+    jax.eval_shape(lambda: jadmm.solve(problem, start).x)
+    assert sorted(calls) == ["linear", "loss"]

@@ -10,9 +10,6 @@ active set. So t is raised by rungs, and on each the error that has come into vi
 Where one step serves all entries, that spreads the error of a stiff entry over the multipliers
 which it shares with soft ones. So u is also drawn back to the gradient on the soft entries,
 in those directions that do not move the prox.
-
-The curvatures come from the scaling of Ruiz, "A scaling algorithm to equilibrate both rows and
-columns norms in matrices", RAL-TR-2001-034, with the norms estimated from products.
 """
 
 from collections.abc import Callable
@@ -20,14 +17,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jadmm._linalg.equilibration import curvatures, equilibrated
 from jadmm._linalg.implicit import row_sizes
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like
 from jadmm._linalg.vectors import epsilon
 
-_RUIZ_PASSES = 8  # each halves the logarithm of the imbalance: from 1e30 to 1.3
 _REACH = 16  # t times the curvature at the top, where h's then shows to ε/16 of the other
 _RUNG = 4  # the ratio of one step to the last, by which the rounding left in u is magnified
 _FIRST_MOVE = 8  # machine epsilons of an entry, which just shows beside its rounding
@@ -45,25 +42,22 @@ class _Ladder(NamedTuple):
     open: Array
 
 
-def curvatures(
+def stiffness(
     kkt_times: Callable[[Array, Array | None], tuple], x: Array, y: Array | None, gradient: Array
 ) -> Array:
     """A positive curvature for each entry, where `kkt_times(dx, dy)[0]` is H·dx − Aᵀdy."""
     still = None if y is None else jnp.zeros_like(y)
 
-    def balance(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        scale = carry[0]
-        sizes = scale * row_sizes(lambda v: kkt_times(scale * v, still)[0], x)
-        return scale * lax.rsqrt(jnp.where(sizes > 0, sizes, 1)), sizes > 0
+    def hessian(v: Array) -> Array:
+        return kkt_times(v, still)[0]
 
-    begin = (jnp.ones_like(x), jnp.ones(x.shape, bool))
-    scale, curved = lax.fori_loop(0, _RUIZ_PASSES, balance, begin)
+    own = curvatures(hessian, equilibrated(hessian, jnp.ones_like(x)), jitter=1)
     # Where the smooth part is linear, or nearly, force over distance stands in for curvature.
     force, largest = jnp.abs(gradient), jnp.abs(x).max()
     if y is not None:
         force += row_sizes(lambda v: kkt_times(jnp.zeros_like(x), y * v)[0], y)
     distance = jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * largest, 1)
-    found = jnp.where(curved, jnp.maximum(scale**-2, _least(force, x)), force / distance)
+    found = jnp.where(own > 0, jnp.maximum(own, _least(force, x)), force / distance)
     known = (found > 0) & jnp.isfinite(found)
     highest = jnp.where(known, found, 0).max()
     lowest = jnp.where(known, found, jnp.where(highest > 0, highest, 1)).min()

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jadmm._driver.derivatives.prox_step import curvatures, visible_step
+from jadmm._driver.derivatives.prox_step import stiffness, visible_step
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.implicit import Factors, Map, Scaling, row_sizes, unless
 
@@ -115,7 +115,7 @@ def _linearised(
     (gradient, violation), kkt_times = jax.linearize(
         functools.partial(conditions.slopes, given), x, y
     )
-    curvature = curvatures(kkt_times, x, y, gradient)
+    curvature = stiffness(kkt_times, x, y, gradient)
     step, u = 1 / curvature, zero
 
     def prox(v: Array, step: Array) -> Array:

@@ -1,9 +1,8 @@
 """Options for XLA that shorten the compilation of a small problem on a CPU.
 
 A solve is some hundreds of small kernels. XLA's older code generator compiles them in about two
-thirds of the time, and on small arrays they run as fast, scatters apart. The options
-hold for our own program
-only, and only where JAX takes them: outside any trace, and if this XLA knows them.
+thirds of the time, and on small arrays they run as fast, scatters apart. The options hold for our
+own program only, and only where JAX takes them: outside any trace, and if this XLA knows them.
 """
 
 import functools
@@ -33,7 +32,8 @@ def _zero() -> jax.Array:
 
 
 def options_for(jaxpr: Any) -> dict[str, Any]:
-    scatters = (eqn for eqn in equations(jaxpr) if eqn.primitive.name.startswith("scatter"))
+    # A sparse product becomes a scatter only when it is lowered.
+    scatters = (e for e in equations(jaxpr) if e.primitive.name.startswith(("scatter", "bcoo")))
     few = all(entries(eqn.invars[1]) <= _LARGEST_SCATTER for eqn in scatters)
     small = all(entries(v) <= _LARGEST_ARRAY for v in jaxpr.invars)
     return _QUICK if few and small else {}

@@ -4,7 +4,8 @@ A problem's `_read` hands each of them to a `Reader` with examples of its argume
 comes back in its place. Nothing that is compiled ever calls the user's Python.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,10 +15,10 @@ from jax import Array
 from jadmm._inputs import modes
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
-from jadmm._inputs.node import Function, Node, PyTree, is_builtin
+from jadmm._inputs.node import Function, Node, PyTree, Static, freeze, is_builtin
 from jadmm._inputs.regularizer import FLAGS, operator_or_none
 from jadmm._inputs.tracing.inspection import primitives
-from jadmm._inputs.tracing.program import Program, trace
+from jadmm._inputs.tracing.program import Program, outline, trace
 from jadmm._inputs.tracing.purity import snapshot
 from jadmm._inputs.tracing.remembered import remembered
 
@@ -26,6 +27,7 @@ from jadmm._inputs.tracing.remembered import remembered
 class Reader:
     dtype: np.dtype
     promotion: tuple  # the user's rules, which hold inside their functions
+    _maps: dict[Hashable, Program] = field(default_factory=dict, compare=False)
 
     def scalar(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), self.dtype)
@@ -44,6 +46,28 @@ class Reader:
                 return fn(*inputs, *args)
 
         return trace(call, *examples, given=self.typed(args), smooth=smooth)
+
+    def map(self, fn: Function, *examples: PyTree) -> Program:
+        """A linear `function`. Its shapes are needed before the rest is read, so it is kept."""
+        leaves, tree = jax.tree.flatten(freeze(examples))
+        key = Static(fn), Static(tree), *map(outline, leaves)
+        if key not in self._maps:
+            self._maps[key] = self._unless_known(fn, lambda: self.function(fn, *examples), examples)
+        return self._maps[key]
+
+    def _unless_known(
+        self,
+        source: Function,
+        read: Callable[[], Program],
+        examples: tuple,
+        args: tuple = (),
+        smooth: bool = False,
+    ) -> Program:
+        if (known := snapshot(source)) is None:
+            return read()
+        return remembered(
+            (known, smooth, self.dtype, self.promotion), read, examples, self.typed(args)
+        )
 
     def loss(
         self,
@@ -64,10 +88,7 @@ class Reader:
         def read() -> Program:
             return self.function(checked, *examples, args=args, smooth=True)
 
-        known = snapshot(source or fn)
-        return (
-            read() if known is None else remembered((known, self), read, examples, self.typed(args))
-        )
+        return self._unless_known(source or fn, read, examples, args, smooth=True)
 
     def operator(self, operator: Any, layout: Layout) -> Any:
         if is_builtin(operator):
@@ -106,6 +127,13 @@ class Reader:
         }
         found["_differentiable"] = not opaque and (found["_differentiable"] or found["separable"])
         return _Operator(trace(value, data, x, given=args), proxes, found)
+
+
+def shapes_of(fn: Function, read: Reader | None, *examples: PyTree) -> PyTree:
+    """Those of a linear map's result. Without a reader, it must have been read."""
+    program = fn if read is None else read.map(fn, *examples)
+    assert isinstance(program, Program)
+    return program.example_result()
 
 
 class _Operator(Node):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 
 import jax
 
+from jadmm._inputs.arguments import is_sparse
 from jadmm._inputs.node import Static, is_array, is_traced
 from jadmm._inputs.tracing.compiled import CAPACITY
 from jadmm._inputs.tracing.program import Program, outline
@@ -16,8 +17,7 @@ _lock = threading.Lock()
 
 def remembered(key: Hashable, read: Callable[[], Program], examples: tuple, args: tuple) -> Program:
     """`read()`, or what it gave before for this key and these shapes, with the present `args`."""
-    # Another container may have methods of its own, of which nothing is known.
-    leaves, tree = jax.tree.flatten((examples, args), lambda v: type(v) not in (tuple, list, dict))
+    leaves, tree = jax.tree.flatten((examples, args), _is_opaque)
     plain = all(is_array(v) or isinstance(v, jax.ShapeDtypeStruct | int) for v in leaves)
     if not plain or is_traced(leaves):
         return read()
@@ -32,6 +32,12 @@ def remembered(key: Hashable, read: Callable[[], Program], examples: tuple, args
             if len(_programs) > CAPACITY:
                 _programs.popitem(last=False)
     return program._replace(captured=[*program.captured, *given])
+
+
+def _is_opaque(node: object) -> bool:
+    """Any other container may have methods of its own, of which nothing is known."""
+    ours = is_sparse(node) and type(node).__module__.startswith("jax.")
+    return not (ours or type(node) in (tuple, list, dict))
 
 
 @jax.jit

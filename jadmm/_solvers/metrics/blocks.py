@@ -45,7 +45,7 @@ class Blocks(NamedTuple):
         blocks = [pattern.placed(jnp.zeros((*g, g[1]), x.dtype)) for g in pattern.groups]
         borders = [jnp.zeros((*group, pattern.common), x.dtype) for group in pattern.groups]
         matrix = Arrow(0 * eye, blocks, borders).plus_diagonal(jnp.ones_like(x))
-        factor = Factor(Elimination(matrix.blocks, borders), Cholesky(eye.sum(0), eye), None)
+        factor = Factor(Elimination(matrix.blocks, borders), Cholesky(eye), None)
         return Blocks(one, matrix, factor, 0 * x, 0 * x + 1, damping.FIRST * one, one < 0)
 
     @property

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.arguments import shaped
-from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import NO_REGULARIZER
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import norm
@@ -23,6 +22,7 @@ from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.certificate import Certificate
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.paper.base import Settings
+from jadmm._solvers.paper.block_steps import Smooth
 from jadmm._solvers.paper.penalties import MARGIN, exact_penalty
 from jadmm._solvers.paper.sweep import Iterate, SweepAlgorithm
 from jadmm._solvers.subproblem import Subproblem, minimise
@@ -47,7 +47,8 @@ class Algorithm4(SweepAlgorithm):
         x0, solved = self._center_step(iterate, total, rho)  # (3.5)
         y = iterate.y + rho * (x0 - total)  # (3.6)
         upkeep = iterate.upkeep._replace(inner_failed=iterate.upkeep.inner_failed | ~solved)
-        moved = self._watched(iterate, iterate._replace(x0=x0, y=y, upkeep=upkeep))
+        moved = iterate._replace(x0=x0, y=y, upkeep=upkeep)
+        moved = self.coupling_watched(iterate, moved, self.solver.rho is None)
         return moved if active is None else choose(active.x0, moved, iterate)
 
     def _center_step(self, iterate: Iterate, total: Array, rho: Array) -> tuple[Array, Array]:
@@ -59,16 +60,8 @@ class Algorithm4(SweepAlgorithm):
         )
         return minimise(subproblem, iterate.x0, unrolled=self.form.execution.unrolled)
 
-    def _watched(self, iterate: Iterate, moved: Iterate) -> Iterate:
-        if iterate.coupling is None:
-            return moved
-        estimate, rejected = iterate.coupling.watch_step(self.form.coupling, iterate.x0, moved.x0)
-        return choose(rejected & (self.solver.rho is None), iterate, moved)._replace(
-            coupling=estimate
-        )
-
-    def survey_coupling(self, iterate: Iterate, fn: Function) -> PyTree:
-        return fn(self.form.coupling, iterate.x0)
+    def coupled(self, iterate: Iterate) -> tuple[Smooth, Array]:
+        return self.form.coupling, iterate.x0
 
     def known_curvature(self, iterate: Iterate) -> Array:
         return jnp.zeros(self.form.count, self.dtype)
@@ -82,14 +75,11 @@ class Algorithm4(SweepAlgorithm):
         """Assumption C2: what the coupling asks of ρ, and what the blocks' costs ask."""
         lipschitz, given = self.lipschitz(iterate), self.solver.weak_convexity
         concavity = lipschitz if given is None else shaped(given, "weak_convexity", (), self.dtype)
-        blocks = self.convexifying_penalty(iterate, self.of_costs(iterate, "concavity"))
+        blocks = self.convexifying_penalty(iterate, self.of_costs(iterate).concavity)
         return exact_penalty(lipschitz, concavity), blocks * int(self.solver.exact)
 
-    def rho(self, iterate: Iterate) -> Array:
-        if self.solver.rho is not None:
-            return shaped(self.solver.rho, "rho", (), self.dtype)
-        rho = MARGIN * jnp.maximum(*self._least_penalties(iterate))
-        return jnp.where(rho > 0, rho, 1)
+    def default_penalty(self, iterate: Iterate) -> Array:
+        return MARGIN * jnp.maximum(*self._least_penalties(iterate))
 
     def theorem(self, iterate: Iterate) -> Certificate:
         rho, (coupling, blocks) = self.rho(iterate), self._least_penalties(iterate)

@@ -48,14 +48,18 @@ class LimitedSharing(Algorithm4):
         limit = -iterate.y - jax.grad(self.form.coupling)(iterate.x0)
         return iterate._replace(multiplier=-self.rows.from_blocks(self.prices(iterate), limit))
 
-    def rho(self, iterate: Iterate) -> Array:
-        rho = super().rho(iterate)
-        if self.solver.rho is not None or self.rows.limit is None:
+    def default_penalty(self, iterate: Iterate) -> Array:
+        rho = super().default_penalty(iterate)
+        if self.rows.limit is None:
             return rho
         # No theory speaks here: balance the costs' curvature against that of the penalty.
-        own = ratio(self.of_costs(iterate, "lipschitz"), iterate.spectrum.highest).mean()
+        own = ratio(self.of_costs(iterate).lipschitz, iterate.spectrum.highest).mean()
         balanced = own / self.form.count
-        return jnp.where(balanced > 0, jnp.maximum(balanced, rho * self.form.is_coupled), rho)
+        return jnp.where(
+            balanced > 0,
+            jnp.maximum(balanced, jnp.where(rho > 0, rho, 1) * self.form.is_coupled),
+            rho,
+        )
 
     def report(self, iterate: Iterate, target: Target) -> Report:
         assert iterate.multiplier is not None

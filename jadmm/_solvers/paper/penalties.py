@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.vectors import ratio
-
 MARGIN = 1.05  # the default ρ over the least certified one, since the bounds are strict
 _FIRST_ROOT = 7.778657523079348  # the top root of r³ − 7r² − 4r − 16
 _NEWTON_STEPS = 4  # from the right of the root Newton's method falls to it, to rounding, in these
@@ -21,8 +19,3 @@ def linearized_ratio(period: Array) -> Array:
     for _ in range(_NEWTON_STEPS):
         r -= (r**3 - 16 * period**2 * (r + 4)) / (3 * r**2 - 16 * period**2)
     return lax.stop_gradient(jnp.maximum(r, _FIRST_ROOT))
-
-
-def two_block_penalty(lipschitz: Array, lowest: Array) -> Array:
-    """Descent needs ρ > 2L/λmin(AAᵀ); the paper prints the half of it that gives D1."""
-    return ratio(2 * lipschitz, lowest)

@@ -23,10 +23,10 @@ from jadmm._solvers.paper.algorithm_3 import Algorithm3
 from jadmm._solvers.paper.algorithm_4 import Algorithm4
 from jadmm._solvers.paper.algorithms_1_and_2 import Algorithm2
 from jadmm._solvers.paper.base import Settings
+from jadmm._solvers.paper.composite import OnComposite
 from jadmm._solvers.paper.in_a_metric import InAMetric
 from jadmm._solvers.paper.limited_sharing import LimitedSharing
 from jadmm._solvers.paper.local_consensus import LocalConsensus
-from jadmm._solvers.paper.two_block import TwoBlockFamily
 from jadmm._solvers.solver import BuiltIn, checked_schedule
 from jadmm.schedules import Schedule
 
@@ -75,7 +75,7 @@ class _Paper(BuiltIn):
             algorithm = Algorithm0(form, settings)
         else:
             assert isinstance(form, CompositeForm)
-            algorithm = TwoBlockFamily(form, settings)
+            algorithm = OnComposite(form, settings)
         algorithm.name = ("" if self._exact else "linearized ") + algorithm.name
         return algorithm
 

@@ -2,14 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._inputs.node import Function, PyTree
-from jadmm._linalg.loops import when
+from jadmm._inputs.arguments import shaped
+from jadmm._inputs.node import PyTree
+from jadmm._linalg.loops import choose, when
 from jadmm._linalg.vectors import dot, norm, ratio
 from jadmm._problems.form import Report
 from jadmm._problems.piece import NORM_MARGIN, Piece, Spectrum
@@ -22,6 +23,13 @@ from jadmm._solvers.paper.block_steps import BlockSteps, Load, Row, Smooth
 from jadmm._solvers.paper.lipschitz import Estimate, Survey, review
 
 
+class Watched(NamedTuple):
+    """Algorithm 0's."""
+
+    sigma: Array  # the largest ‖Δy‖²/‖Δx‖² so far, for Assumption D2
+    started: Array  # the first step says more about the start than about the problem
+
+
 class Iterate(NamedTuple):
     x: Array
     x0: Array
@@ -29,9 +37,9 @@ class Iterate(NamedTuple):
     estimates: list[Estimate | None]  # of the costs, group by group
     coupling: Estimate | None
     spectrum: Spectrum  # of each block
-    whole_norm: Array  # ‖[A₁ … A_K]‖²
+    whole_norm: Array | None  # ‖[A₁ … A_K]‖²
     upkeep: Upkeep
-    watched: Any = None
+    watched: Watched | None = None
     multiplier: Array | None = None  # of the blocks' terms and the limit
 
     @property
@@ -73,13 +81,14 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         if inner is not None and (callable(inner) or not form.regularizer.absent):
             raise ValueError(
                 "inner must be None here, or an optax optimiser if there is no regularizer; "
-                "a closed form is for Consensus"
+                "a closed form is for Consensus, or the x_step of a Composite"
             )
         self.form, self.solver, self.sequential = form, solver, sequential
         self.steps, self.dtype = BlockSteps(form, solver, joint), form.space.dtype
 
     @abstractmethod
-    def rho(self, iterate: Iterate) -> Array: ...
+    def default_penalty(self, iterate: Iterate) -> Array:
+        """Zero if nothing tells."""
 
     @abstractmethod
     def lipschitz(self, iterate: Iterate) -> Array: ...
@@ -89,7 +98,26 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         """Per block, what its subproblem curves by beyond its own estimate and the penalty."""
 
     @abstractmethod
-    def survey_coupling(self, iterate: Iterate, fn: Function) -> PyTree: ...
+    def coupled(self, iterate: Iterate) -> tuple[Smooth, Array]:
+        """The coupling, and the variable that it is a function of."""
+
+    def rho(self, iterate: Iterate) -> Array:
+        if self.solver.rho is not None:
+            return shaped(self.solver.rho, "rho", (), self.dtype)
+        rho = self.default_penalty(iterate)
+        return jnp.where(rho > 0, rho, 1)
+
+    def spectrum(self, x: Array) -> Spectrum:
+        return self.form.merge(self.form.at(Piece.spectrum, x))
+
+    def coupling_watched(self, before: Iterate, after: Iterate, refusable: bool) -> Iterate:
+        """A `refusable` step is taken back if it met far more curvature than was estimated."""
+        if before.coupling is None:
+            return after
+        estimate, rejected = before.coupling.watch_step(
+            *self.coupled(before), self.coupled(after)[1]
+        )
+        return choose(rejected & refusable, before, after)._replace(coupling=estimate)
 
     def new_iterate(self, x: Array, x0: Array, y: Array, costs: bool, coupling: bool) -> Iterate:
         groups = zip(self.form.traits, self.form.space.counts, strict=True)
@@ -100,10 +128,10 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         whole = Estimate.blank((), x.dtype) if coupling else None
         return Iterate(x, x0, y, estimates, whole, Spectrum(ones, ones), ones[0], Upkeep.new())
 
-    def of_costs(self, iterate: Iterate, name: str) -> Array:
-        """A field of the costs' estimates, one value per block."""
+    def of_costs(self, iterate: Iterate) -> Estimate:
+        """The costs' estimates, with a row for each block: of zeros, if it has none."""
         groups = zip(iterate.estimates, self.form.space.counts, strict=True)
-        return self.form.merge([getattr(e, name, jnp.zeros(n, self.dtype)) for e, n in groups])
+        return self.form.merge([e or Estimate(*[jnp.zeros(n, self.dtype)] * 4) for e, n in groups])
 
     def convexifying_penalty(self, iterate: Iterate, concavity: Array) -> Array:
         """The ρ above which every exact subproblem with full column rank is strongly convex."""
@@ -125,12 +153,12 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         )
         rows = [Row(x, estimate, jnp.ones(len(x), bool), prices) for x, estimate, prices in parts]
         multiplier = iterate.y + rho * (iterate.x0 - form.image(iterate.x))
-        load = Load(self.known_curvature(iterate), iterate.spectrum.highest)
+        load = Load(self.known_curvature(iterate), iterate.spectrum.highest.ravel())
         if self.sequential:
             rows = self.steps.in_sequence(rows, form.share(load), mask, multiplier, rho)
         else:
             crowd = form.count if mask is None else jnp.maximum(mask.sum(dtype=self.dtype), 1)
-            if not self.solver.exact:
+            if not self.solver.exact and iterate.whole_norm is not None:
                 shared = iterate.whole_norm / crowd
                 tighter = shared < load.squared_norm.mean()
                 load = load._replace(squared_norm=jnp.where(tighter, shared, load.squared_norm))
@@ -147,12 +175,11 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         parts, first = form.space.split(iterate.x), iteration == 0
 
         def measure_maps(iterate: Iterate) -> Iterate:
-            spectrum, whole = form.merge(form.map(Piece.spectrum, parts)), iterate.whole_norm
+            spectrum, whole = self.spectrum(iterate.x), iterate.whole_norm
             if not self.solver.exact and not self.sequential:
                 whole = NORM_MARGIN * form.squared_norm(iterate.x)
-            return iterate._replace(
-                **lax.stop_gradient({"spectrum": spectrum, "whole_norm": whole})
-            )
+            spectrum, whole = lax.stop_gradient((spectrum, whole))
+            return iterate._replace(spectrum=spectrum, whole_norm=whole)
 
         def reviewed(estimate: Estimate | None, survey: Survey) -> Estimate | None:
             return None if estimate is None else review(estimate, survey, first, unrolled)
@@ -163,7 +190,7 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
         def renew(iterate: Iterate) -> Iterate:
             return iterate._replace(
                 estimates=[reviewed(e, survey_costs(g)) for g, e in enumerate(iterate.estimates)],
-                coupling=reviewed(iterate.coupling, lambda fn: self.survey_coupling(iterate, fn)),
+                coupling=reviewed(iterate.coupling, lambda fn: fn(*self.coupled(iterate))),
             )
 
         iterate = when(iterate.upkeep.next_review <= 0, measure_maps, iterate, unrolled)
@@ -174,7 +201,7 @@ class SweepAlgorithm(PaperAlgorithm[Iterate]):
     def report(self, iterate: Iterate, target: Target) -> Report:
         rho, x, total = self.rho(iterate), self.form.admit(iterate.x), self.form.image(iterate.x)
         spread = norm(total) + norm(iterate.y) / rho
-        own = self.of_costs(iterate, "lipschitz") + self.known_curvature(iterate)
+        own = self.of_costs(iterate).lipschitz + self.known_curvature(iterate)
         crowd = 1 if self.sequential else self.form.count
         stiffness = jnp.max(own + crowd * rho * iterate.spectrum.highest)
         return Report(

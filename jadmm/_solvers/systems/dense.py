@@ -68,7 +68,7 @@ class Dense:
 
     def factorised(self, old: Factor, x: Array, weights: Array, units: Array) -> Factor:
         problem, gram = self.problem, old.gram
-        matrix = jnp.diag(of_identities(problem, weights, 2))
+        matrix = jnp.zeros((x.size, x.size), x.dtype)
         if problem.other_rows:
             own, entries = (
                 of_others(problem, weights),
@@ -82,10 +82,9 @@ class Dense:
                     else others(problem).gram(lambda v: own * v)
                 )
 
-            gram, part = formed(gram, own, form, self.fixed)
-            matrix += part
-        matrix = self._plus_curvature(matrix, old, x)
-        return old._replace(solver=(Inverse if self.lasting else Cholesky).of(matrix), gram=gram)
+            gram, matrix = formed(gram, own, form, self.fixed)
+        given = self._plus_curvature(matrix, old, x), of_identities(problem, weights, 2)
+        return old._replace(solver=(Inverse if self.lasting else Cholesky).of(*given), gram=gram)
 
     def solve(
         self, factor: Factor, x: Array, weights: Array, force: Array, target: Array

@@ -20,9 +20,8 @@ from jax import Array
 
 from jadmm._linalg import cost
 from jadmm._linalg.cholesky import Cholesky, Factored, Inverse
-from jadmm._linalg.equilibration import PROBES
+from jadmm._linalg.equilibration import curvatures
 from jadmm._linalg.hessian import dense, hessian_times
-from jadmm._linalg.probes import row_norms
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._linalg.vectors import epsilon
 from jadmm._problems.two_block import Map, TwoBlock
@@ -75,8 +74,8 @@ class Schur:
         problem, rest, own = self.problem, others(self.problem), of_others(self.problem, weights)
         # A variable with no curvature at all would make the complement infinite.
         diagonal = of_identities(problem, weights, 2) + epsilon(x) ** RIDGE * units**2
-        if problem.degree >= 2:  # the norm of a row of ∇²f is its entry, if it has only one
-            diagonal += units * row_norms(hessian_times(problem.f, x), 1 / units, PROBES, jitter=0)
+        if problem.degree >= 2:
+            diagonal += curvatures(hessian_times(problem.f, x), units)
 
         def form() -> Array:
             if entries := old.entries if self.fixed else self._entries():
@@ -87,7 +86,7 @@ class Schur:
             return dense(lambda y: rest.linear(rest.adjoint(y) / diagonal), own, rest.cost[1])
 
         gram, matrix = formed(old.gram, 1 / diagonal, form, self.fixed)
-        solver = (Inverse if self.lasting else Cholesky).of(matrix + jnp.diag(1 / own))
+        solver = (Inverse if self.lasting else Cholesky).of(matrix, 1 / own)
         return Factor(solver, gram, diagonal, old.entries)
 
     def solve(

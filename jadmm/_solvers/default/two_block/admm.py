@@ -72,9 +72,18 @@ class ADMM(Generic[F]):
     names = _NAME, f"{_NAME} and a semismooth Newton finish"
 
     def __init__(
-        self, x_step: XStep[F], takeover: Takeover[F] | None, fixed: bool, unrolled: bool
+        self,
+        x_step: XStep[F],
+        takeover: Takeover[F] | None,
+        fixed: bool,
+        unrolled: bool,
+        finishes: bool = True,
     ) -> None:
-        """If the problem is not `fixed`, it may change between iterations."""
+        """If the problem is not `fixed`, it may change between iterations.
+
+        Unless it `finishes`, its caller stops when the takeover is due.
+        """
+        self.finishes = finishes and takeover is not None
         self.problem, self.x_step, self.takeover = x_step.problem, x_step, takeover
         self.fixed, self.unrolled, last = fixed, unrolled, self.problem.terms[-1]
         self.h = last.g if last.is_h and self.problem.degree > 2 else None
@@ -129,7 +138,7 @@ class ADMM(Generic[F]):
         return jnp.zeros((), bool) if self.takeover is None else state.spent > self.takeover.after
 
     def advance(self, state: Splitting[F]) -> Splitting[F]:
-        if self.takeover is None:
+        if not self.finishes:
             state = self._admm_step(state)
         else:
             late = self.is_newton(state)

@@ -78,6 +78,7 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
         self.methods = [stage.method for stage in ladder]
         self.stages, self.stage = len(ladder), form.execution.stage
         self.method, self.is_over = self.methods[self.stage], ladder[self.stage].is_over
+        self.is_unfinished = ladder[self.stage].is_unfinished
         self.problem, self.partial = self.method.problem, partial
         self.h_is_term = self.problem.terms[-1].is_h
 
@@ -148,6 +149,9 @@ class TwoBlockAlgorithm(Algorithm[Iterate]):
 
     def stage_due(self, iterate: Iterate) -> Array:
         return iterate.stage + iterate.over.astype(jnp.int32)
+
+    def lacks_finish(self, iterate: Iterate) -> Array | bool:
+        return self.is_unfinished and self._own(iterate).is_newton
 
     def entered(self, iterate: Iterate) -> Iterate:
         def take_over(iterate: Iterate) -> Iterate:

@@ -1,8 +1,8 @@
 """The units of a two-block problem, and a first penalty, both read from the problem itself.
 
 ADMM's penalty on row i is ρ·weightᵢ. The weights give every row of C the norm one, after its
-columns have been given units that even them out too, by Ruiz's equilibration as in OSQP. So
-rescaling a row, the data or the objective rescales the iterates, and changes nothing else.
+variables have been given units that even out the KKT matrix, by Ruiz's equilibration as in OSQP.
+So rescaling a row, the data or the objective rescales the iterates, and changes nothing else.
 
 References:
     Stellato, Banjac, Goulart, Bemporad and Boyd, "OSQP: an operator splitting solver for quadratic
@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.equilibration import MOST_PASSES, PROBES, equilibrated, imbalance
+from jadmm._linalg.equilibration import PROBES, equilibrated, imbalance
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.lanczos import extreme_eigenvalues
-from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like, row_norms
 from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding
 from jadmm._problems.two_block import Term, TwoBlock
@@ -47,15 +46,12 @@ def scaling_of(problem: TwoBlock, x: Array) -> Scaling:
     if problem.x_step is not None:  # it takes one penalty for all rows
         one = jnp.ones((), x.dtype)
         return Scaling(one, one, one > 0)
-    identities = all(term.multiple is not None for term in problem.terms)
-    shaped = identities and problem.degree < 2  # the units then suit a congruent operator
-    if identities:
-        even = problem.degree < 2 or not problem.h.entry_steps
-        units = jnp.ones_like(x) if even else equilibrated(hessian_times(problem.f, x), 0 * x + 1)
-        units = _congruent_units(problem, x) if shaped else units
-        rows = jnp.ones(problem.rows, x.dtype)
-    else:
-        units, rows = _equilibrated(problem, x)
+    shaped = not problem.other_rows and problem.degree < 2  # the units may suit a congruent g
+    units, rows = (
+        (_congruent_units(problem, x), problem.join([1.0] * len(problem.terms)))
+        if shaped
+        else _equilibrated(problem, x)
+    )
 
     def weight(term: Term, rows: Array) -> Array:
         scale = rows if term.multiple is None else units / jnp.abs(term.multiple)
@@ -79,25 +75,24 @@ def _congruent_units(problem: TwoBlock, x: Array) -> Array:
 
 
 def _equilibrated(problem: TwoBlock, x: Array) -> tuple[Array, Array]:
-    """Units for the columns, and factors that make the rows' norms one. Identities have no say.
+    """Units for the variables, and factors that make the rows' norms one. Identities have no say.
 
     A variable that all blocks share is weighed in the rows as in one block alone. Its column can
     be no shorter than the root of their number, and would otherwise be scaled down without end.
     """
-    counted = problem.join([float(term.multiple is None) for term in problem.terms])
     shared = problem.sharers**0.5
 
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        units, norms = carry[0], row_norms(problem.linear, 1 / carry[0], PROBES)
-        rows = jnp.exp(
-            -problem.join(problem.each(lambda _, norms: jnp.add(*imbalance(norms)), norms))
-        )
-        uneven = imbalance(row_norms(problem.adjoint, rows * counted, PROBES) / (units * shared))[1]
-        return units * jnp.exp(uneven), rows, uneven.any()
+    def factors(units: Array) -> Array:
+        norms = row_norms(problem.linear, shared / units, PROBES)
+        return jnp.exp(-problem.join(problem.each(lambda _, v: jnp.add(*imbalance(v)), norms)))
 
-    begin = (_units_of_bounds(problem, x), counted, jnp.ones((), bool))
-    units, rows, _ = repeat(lambda carry: carry[2], improve, begin, MOST_PASSES)
-    return units * shared, rows
+    def columns(units: Array) -> Array:
+        return row_norms(problem.adjoint, factors(units) * ~problem.is_identity, PROBES)
+
+    hessian = hessian_times(problem.f, x) if problem.degree >= 2 else None
+    first = shared * _units_of_bounds(problem, x)
+    units = equilibrated(hessian, first, columns if problem.other_rows else None)
+    return units, factors(units)
 
 
 def _units_of_bounds(problem: TwoBlock, x: Array) -> Array:

@@ -39,6 +39,7 @@ class Stage(NamedTuple):
     method: Method
     budget: int | None = None  # what the next stage would cost
     product: int = 0  # and what one product with K does
+    is_unfinished: bool = False  # its Newton steps are left to another program
 
     def is_over(self, now: Outlook, age: Array) -> Array:
         if self.budget is None:
@@ -79,7 +80,10 @@ def stages(problem: TwoBlock, metric: str, execution: Execution) -> list[Stage]:
     later, price = [], 0
     if (system := cheapest(True, _ADMM_FACTORS)) is not None:
         finish = takeover(problem, system, room, _PRODUCTS * cost.LONGEST_RUN)
-        later = [Stage(ADMM(Newton(problem, system, unrolled), finish, fixed, unrolled))]
+        # A finish that most runs reach is compiled at once: a second program repeats the rest.
+        later_on = finish is not None and finish.after > _SHORT_RUN and not execution.finish
+        admm = ADMM(Newton(problem, system, unrolled), finish, fixed, unrolled, not later_on)
+        later = [Stage(admm, is_unfinished=later_on)]
         price = _ADMM_FACTORS * system.cost
     polyhedral = all(term.g.polyhedral for term in problem.terms)
     free = ADMM(Newton(problem, Iterative(problem, unrolled), unrolled), None, fixed, unrolled)
