@@ -1,7 +1,7 @@
 """Figures. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,14 +13,17 @@ from jadmm._inputs.extras import require
 from jadmm._results.solution import Record, Solution
 from jadmm.schedules import Schedule
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["activity", "convergence"]
 
 
 def convergence(
     solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
     measure: str = "stationarity",
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw one measure of the history against the iteration, and return the axes.
 
     Args:
@@ -52,8 +55,8 @@ def activity(
     num_blocks: int,
     iterations: int = 50,
     key: Array | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw which blocks work in each iteration of a solve with this key, and return the axes."""
     if schedule.random and key is None:
         raise ValueError(f"key is None, but the schedule {schedule} is random")
@@ -76,5 +79,5 @@ def activity(
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -211,7 +211,7 @@ class Mapper:
 def moved(tree: T, mesh: Mesh | None) -> T:
     """`jax.jit` wants all arrays on the same devices, and ours want no sharding in their type."""
 
-    def move(leaf: Any) -> Any:
+    def move(leaf: object) -> object:
         if not isinstance(leaf, jax.Array):
             return leaf
         leaf = automatically_sharded(leaf)
@@ -221,7 +221,9 @@ def moved(tree: T, mesh: Mesh | None) -> T:
             typed = jax.typeof(leaf).sharding.mesh
             fits = typed.empty or typed == mesh.abstract_mesh
         else:
-            fits = not leaf.committed or getattr(leaf.sharding, "mesh", None) == mesh
+            fits = not leaf.committed or (
+                isinstance(leaf.sharding, NamedSharding) and leaf.sharding.mesh == mesh
+            )
         return leaf if fits else jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
 
     return jax.tree.map(move, tree)

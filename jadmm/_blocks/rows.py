@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jadmm._blocks.mapper import Stack
 from jadmm._inputs.arguments import require_unmasked, whole_number
 from jadmm._inputs.node import PyTree, is_traced
-from jadmm._inputs.sparse import Ragged
+from jadmm._inputs.sparse import Ragged, SparseStack
 
 _DEFAULT_BLOCKS = 8  # a convention: it divides evenly over 1, 2, 4 or 8 devices
 _MOST_PADDED = 2  # stored rows per real row
@@ -49,7 +50,7 @@ class Split(NamedTuple):
     labels: np.ndarray | None
 
 
-def split(total: int, num_blocks: int | None, groups: Any) -> Split:
+def split(total: int, num_blocks: int | None, groups: ArrayLike | None) -> Split:
     if groups is None:
         count = min(total, _DEFAULT_BLOCKS) if num_blocks is None else num_blocks
         if whole_number(count, "num_blocks") > total:
@@ -132,7 +133,7 @@ def _size_classes(sizes: np.ndarray) -> list[np.ndarray]:
     return classes
 
 
-def _take(leaf: Any, index: np.ndarray) -> Any:
+def _take(leaf: Ragged | Array | np.ndarray, index: np.ndarray) -> SparseStack | Array:
     if isinstance(leaf, Ragged):
         return leaf.take(index)
     shape = index.shape + leaf.shape[1:]

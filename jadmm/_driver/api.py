@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jadmm._driver import derivatives, stepping
 from jadmm._driver.batching import in_turn
 from jadmm._driver.complaint import complaint
-from jadmm._driver.job import Engine, Job, prepare
+from jadmm._driver.job import Engine, Job, is_random, prepare
 from jadmm._driver.loop import Run, conclude, run_until, settle
 from jadmm._driver.memory import require_room_for_history
 from jadmm._driver.progress import Bar, readings
@@ -124,15 +123,19 @@ def step(
         raise TypeError(f"state must come from init, step or solve, got {type(state).__name__}")
     with modes.relaxed() as promotion:
         # A state without the key that the schedule needs is refused in `_step`, as a misfit.
-        lacks_key = getattr(getattr(solver, "schedule", None), "random", False) and (
-            state._clock is None or state._clock.key is None
+        lacks_key = (
+            isinstance(solver, Solver)
+            and is_random(solver)
+            and (state._clock is None or state._clock.key is None)
         )
         key = jax.random.key(0) if lacks_key else None
         state = _step(*prepare(problem, state, solver, key, mesh, precision, promotion)[:2])
     return modes.handed_back(state)
 
 
-def _limits(tol: Any, max_iters: Any, history: Any, dtype: np.dtype) -> tuple[tuple, int | None]:
+def _limits(
+    tol: ArrayLike, max_iters: int, history: bool | int, dtype: np.dtype
+) -> tuple[tuple, int | None]:
     """The traced (tol, max_iters, stride of the history), and how many rows the history has."""
     if not (isinstance(tol, float) and 0 <= tol < np.inf):
         tol = arguments.nonnegative(tol, "tol")
@@ -148,7 +151,7 @@ def _limits(tol: Any, max_iters: Any, history: Any, dtype: np.dtype) -> tuple[tu
     return (_cast(tol, dtype), _cast(max_iters, np.int32), np.int32(every)), rows
 
 
-def _cast(value: ArrayLike, dtype: DTypeLike) -> Any:
+def _cast(value: ArrayLike, dtype: DTypeLike) -> Array | np.ndarray:
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
 
 

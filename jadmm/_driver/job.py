@@ -135,12 +135,16 @@ def prepare(
     return Prepared(jax.tree.unflatten(tree, leaves), start, key, space.dtype)
 
 
+def is_random(solver: Solver) -> bool:
+    return (schedule := checked_schedule(solver.schedule)) is not None and schedule.random
+
+
 def _carried_key(start: PyTree) -> Array | None:
     return start._clock.key if isinstance(start, State) and start._clock is not None else None
 
 
 def _as_key(key: Array | None, solver: Solver, start: PyTree) -> Array | None:
-    if solver.schedule is None or not solver.schedule.random:
+    if not is_random(solver):
         return None
     if key is None:
         if _carried_key(start) is not None:

@@ -1,7 +1,7 @@
 """The progress bar."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,15 @@ from jax import Array
 from jadmm._driver.loop import Run
 from jadmm._results.status import RUNNING
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 
 class Bar:
     """Opens at the first update and closes at the last, so one compiled solve can reuse it."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def update(self, done: Array, total: Array, residual: Array, running: Array) -> None:
         bar = self._bar = _open(int(total)) if self._bar is None else self._bar
@@ -34,7 +37,7 @@ class Bar:
         jax.debug.callback(self.update, *_slowest(*readings))
 
 
-def _open(total: int) -> Any:
+def _open(total: int) -> "tqdm":
     with warnings.catch_warnings():  # a notebook without widgets gets a text bar, which is fine
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm

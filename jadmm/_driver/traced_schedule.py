@@ -1,30 +1,31 @@
 """Reading a schedule that runs the user's code, as `Reader` does for a problem's functions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jadmm._inputs.node import Node, PyTree, is_builtin
+from jadmm._inputs.node import PyTree, is_builtin
 from jadmm._inputs.tracing.reader import Reader
-from jadmm.schedules import Random
+from jadmm.schedules import Random, Schedule
 
 _ITERATION = jax.ShapeDtypeStruct((), jnp.int32)
 
 
-def read_schedule(schedule: Any, read: Reader, count: int, key: Array | None) -> Any:
-    if is_builtin(schedule):
+def read_schedule(
+    schedule: Schedule | None, read: Reader, count: int, key: Array | None
+) -> Schedule | None:
+    if schedule is None or is_builtin(schedule):
         return schedule
     if type(schedule) is Random and schedule._rule is not None:
         return schedule._replace(_rule=read.function(schedule._rule, _ITERATION))
     return _Schedule(schedule, read, count, key)
 
 
-class _Schedule(Node):
+class _Schedule(Schedule):
     _static = ("random", "kind")
 
-    def __init__(self, schedule: Any, read: Reader, count: int, key: Array | None) -> None:
+    def __init__(self, schedule: Schedule, read: Reader, count: int, key: Array | None) -> None:
         self.random, self.kind = bool(schedule.random), type(schedule).__name__
         self._init = read.function(lambda s: s.init(count), args=(schedule,))
         self._wait = read.function(lambda s: s.longest_wait(count), args=(schedule,))
@@ -39,8 +40,8 @@ class _Schedule(Node):
     def init(self, num_blocks: int) -> PyTree:
         return self._init()
 
-    def draw(self, state: PyTree, key: Any, iteration: Array, num_blocks: int) -> tuple:
+    def draw(self, state: PyTree, key: Array, iteration: Array, num_blocks: int) -> tuple:
         return self._draw(state, key, iteration)
 
-    def longest_wait(self, num_blocks: int) -> Any:
+    def longest_wait(self, num_blocks: int) -> ArrayLike | None:
         return self._wait()

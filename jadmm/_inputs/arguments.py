@@ -4,17 +4,40 @@ import inspect
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._inputs.node import Function, PyTree, describe, is_array, is_traced
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
 
-def is_sparse(leaf: object) -> bool:
+
+class Matrix(Protocol):
+    """Dense or sparse; or a number, which has the shape ()."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def astype(self, dtype: np.dtype) -> "Matrix": ...
+
+    def __matmul__(self, x: jax.Array) -> jax.Array: ...
+
+
+def shape_of(value: object) -> tuple[int, ...]:
+    """() for whatever is no array, a list of arrays too."""
+    return getattr(value, "shape", ())
+
+
+def is_sparse(leaf: object) -> "TypeGuard[BCOO]":
     # Nobody holds a BCOO without having imported its module, which is slow to import.
     sparse = sys.modules.get("jax.experimental.sparse")
     return sparse is not None and isinstance(leaf, sparse.BCOO | sparse.BCSR)
@@ -28,20 +51,20 @@ def _is_number_list(value: object) -> bool:
     )
 
 
-def automatically_sharded(array: Any) -> jax.Array:
+def automatically_sharded(array: jax.Array) -> jax.Array:
     """Take the sharding out of an array's type, where every operation would have to state it."""
     typed = jax.typeof(array).sharding
     if AxisType.Explicit not in typed.mesh.axis_types:
         return array
     automatic = (AxisType.Auto,) * len(typed.mesh.axis_names)
-    if not is_traced(array):
+    if not is_traced(array) and isinstance(array.sharding, NamedSharding):
         mesh = Mesh(array.sharding.mesh.devices, typed.mesh.axis_names, automatic)
         return jax.device_put(array, NamedSharding(mesh, typed.spec))
     with jax.sharding.use_abstract_mesh(typed.mesh.update(axis_types=automatic)):
         return jax.sharding.reshard(array, PartitionSpec())
 
 
-def require_unmasked(value: Any, name: str) -> None:
+def require_unmasked(value: object, name: str) -> None:
     # Conversion drops a mask and keeps the numbers under it, which are placeholders.
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(
@@ -53,7 +76,7 @@ def require_unmasked(value: Any, name: str) -> None:
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Make lists of numbers and data frames into arrays; leave every other leaf alone."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         require_unmasked(leaf, name)
         if isinstance(leaf, jax.Array):
             return automatically_sharded(leaf)
@@ -76,13 +99,13 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=lambda v: _is_number_list(v) or is_sparse(v))
 
 
-def _with_entries(matrix: Any, dtype: Any) -> Any:
+def _with_entries(matrix: "BCOO", dtype: DTypeLike) -> "BCOO":
     """A BCOO in another dtype. Its own `astype` sums duplicates, which takes a sort."""
     flags = {"indices_sorted": matrix.indices_sorted, "unique_indices": matrix.unique_indices}
     return type(matrix)((matrix.data.astype(dtype), matrix.indices), shape=matrix.shape, **flags)
 
 
-def as_dtype(matrix: Any, dtype: Any) -> Any:
+def as_dtype(matrix: Matrix, dtype: np.dtype) -> Matrix:
     """A dense or sparse matrix."""
     return _with_entries(matrix, dtype) if is_sparse(matrix) else matrix.astype(dtype)
 
@@ -90,7 +113,7 @@ def as_dtype(matrix: Any, dtype: Any) -> Any:
 def as_parameter(tree: PyTree, name: str) -> PyTree:
     """A weight, bound or penalty. Scalars become floats, so 1 and 0.5 share one compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, numbers.Real):
             return float(leaf)
         if not (is_array(leaf) or isinstance(leaf, complex)):
@@ -102,7 +125,9 @@ def as_parameter(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(convert, as_arrays(tree, name))
 
 
-def checked(tree: PyTree, name: str, holds: Callable[[np.ndarray], Any], rule: str) -> PyTree:
+def checked(
+    tree: PyTree, name: str, holds: Callable[[np.ndarray], np.ndarray], rule: str
+) -> PyTree:
     """`as_parameter`, with a rule that every value known before tracing must meet."""
     tree = as_parameter(tree, name)
     for leaf in jax.tree.leaves(tree):
@@ -111,7 +136,7 @@ def checked(tree: PyTree, name: str, holds: Callable[[np.ndarray], Any], rule: s
     return tree
 
 
-def _worst(values: np.ndarray, holds: Callable[[np.ndarray], Any]) -> str:
+def _worst(values: np.ndarray, holds: Callable[[np.ndarray], np.ndarray]) -> str:
     if values.ndim == 0:
         return describe(values.item())
     index = np.argwhere(~holds(values))[0]
@@ -126,7 +151,7 @@ def positive(tree: PyTree, name: str) -> PyTree:
     return checked(tree, name, lambda v: (v > 0) & (v < np.inf), "finite and above 0")
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < least:
@@ -134,7 +159,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def function(value: Any, name: str) -> Function:
+def function(value: object, name: str) -> Function:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {describe(value)}")
     return value
@@ -154,7 +179,7 @@ def accepts(fn: Function, count: int) -> bool:
 def leading_size(tree: PyTree, name: str) -> int:
     """The length of the first axis, which all leaves must share."""
     leaves = jax.tree_util.tree_leaves_with_path(tree, is_leaf=is_sparse)
-    shapes = {name + jax.tree_util.keystr(path): getattr(v, "shape", ()) for path, v in leaves}
+    shapes = {name + jax.tree_util.keystr(path): shape_of(v) for path, v in leaves}
     sizes = {shape[0] if shape else 0 for shape in shapes.values()}
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
@@ -164,7 +189,7 @@ def leading_size(tree: PyTree, name: str) -> int:
     return sizes.pop()
 
 
-def real_scalar(value: Any, name: str, dtype: Any = None) -> jax.Array:
+def real_scalar(value: ArrayLike, name: str, dtype: DTypeLike | None = None) -> jax.Array:
     """What a user's function returned, which must be one real number."""
     if not (is_array(value) or isinstance(value, numbers.Number)):
         raise TypeError(f"{name} must return a real scalar, got {type(value).__name__}")
@@ -180,13 +205,15 @@ def on_device(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jnp.array(a) if isinstance(a, np.ndarray) else a, tree)
 
 
-def as_args(args: Any) -> tuple:
+def as_args(args: object) -> tuple:
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, like (value,); got {type(args).__name__}")
     return on_device(as_arrays(args, "args"))
 
 
-def shaped(setting: Any, name: str, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def shaped(
+    setting: ArrayLike | None, name: str, shape: tuple[int, ...], dtype: DTypeLike
+) -> jax.Array:
     """A setting with one entry per block, or as a scalar if `shape` is empty."""
     value = jnp.asarray(setting, dtype)
     if value.shape not in ((), shape):
@@ -198,7 +225,7 @@ def shaped(setting: Any, name: str, shape: tuple[int, ...], dtype: Any) -> jax.A
 def named(name: str, fn: Function) -> Function:
     """`fn`, whose complaints say which part of the problem they are about."""
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         try:
             return fn(*args)
         except (TypeError, ValueError) as error:

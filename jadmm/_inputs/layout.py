@@ -1,18 +1,18 @@
 """Any pytree of variables as one real vector, which is all that the iterations see."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._inputs.arguments import as_arrays
 from jadmm._inputs.node import Node, PyTree, Static, is_array, thaw
 
 
-def is_inexact(leaf: Any) -> bool:
+def is_inexact(leaf: object) -> bool:
     if is_array(leaf):
         return jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
@@ -48,7 +48,7 @@ class Layout(Node):
         self.slots = tuple(self._slot(leaf) if is_inexact(leaf) else None for leaf in leaves)
         self.passengers = [None if is_inexact(leaf) else leaf for leaf in leaves]
 
-    def _slot(self, leaf: Any) -> tuple[tuple[int, ...], np.dtype]:
+    def _slot(self, leaf: ArrayLike) -> tuple[tuple[int, ...], np.dtype]:
         dtype = jnp.result_type(leaf)
         # Narrow variables are widened: rounding them would hide the gradient's last digits.
         widened = np.result_type(self.dtype, np.complex64) if dtype.kind == "c" else self.dtype
@@ -129,7 +129,7 @@ def _without_static(tree: PyTree) -> PyTree:
     )
 
 
-def stand_in(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def stand_in(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An array to build a `Layout` from, which takes no memory."""
     return np.broadcast_to(np.zeros((), dtype), shape)
 

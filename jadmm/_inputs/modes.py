@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def promotion(rank: Any = "allow", dtype: Any = "standard") -> Iterator[None]:
+def promotion(rank: str = "allow", dtype: str = "standard") -> Iterator[None]:
     with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
         yield
 
@@ -59,7 +59,7 @@ def handed_back(result: T) -> T:
     if mesh.empty or mesh.manual_axes:
         return result
 
-    def move(leaf: Any) -> Any:
+    def move(leaf: jax.Array) -> jax.Array:
         if jax.typeof(leaf).sharding.mesh in (mesh, AbstractMesh((), ())):
             return leaf
         if isinstance(leaf, jax.core.Tracer):

@@ -1,8 +1,8 @@
 """Immutable pytree classes, and a way to take functions and strings through `jax.jit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jadmm._inputs import modes
 
 PyTree: TypeAlias = Any
+AnyArray: TypeAlias = np.ndarray | np.generic | jax.Array
 Function: TypeAlias = Callable[..., Any]
 
 # `jax.Array` comes last, since testing for it runs Python code.
@@ -26,6 +27,7 @@ class Node:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
@@ -62,7 +64,7 @@ class Node:
         return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
 
     @classmethod
-    def _unflatten(cls, aux: tuple, children: Any) -> Self:
+    def _unflatten(cls, aux: tuple, children: Iterable) -> Self:
         new = object.__new__(cls)
         for name, child in zip(aux[0], children, strict=True):
             new.__dict__[name] = child.released() if isinstance(child, _Held) else child
@@ -106,10 +108,10 @@ class _Held:
         return self.arrays, self.rest
 
     @classmethod
-    def tree_unflatten(cls, rest: tuple, arrays: Any) -> "_Held":
+    def tree_unflatten(cls, rest: tuple, arrays: Iterable) -> "_Held":
         return cls(tuple(arrays), rest)
 
-    def released(self) -> Any:
+    def released(self) -> PyTree:
         # JAX also unflattens with placeholders, which a second flattening must find again.
         if not all(map(is_array, self.arrays)):
             return self
@@ -131,7 +133,7 @@ def hold(fn: Function) -> PyTree:
     return _Held(arrays, (Static(tree), *(None if is_array(v) else Static(v) for v in leaves)))
 
 
-def identity(fn: Function | None) -> Any:
+def identity(fn: Function | None) -> Hashable:
     """Equal for two functions only if they are one, down to the arrays that they hold."""
     arrays, tree = jax.tree.flatten(None if fn is None else hold(fn))
     return Static(tree), *map(id, arrays)
@@ -140,7 +142,7 @@ def identity(fn: Function | None) -> Any:
 def is_builtin(tree: PyTree) -> bool:
     """Whether this holds only numbers and jadmm's own classes, and so none of the user's code."""
 
-    def is_foreign(node: Any) -> bool:
+    def is_foreign(node: object) -> bool:
         if isinstance(node, Node):
             return not type(node).__module__.startswith("jadmm.")
         return isinstance(node, _Held) or hasattr(node, "prox") or hasattr(node, "draw")
@@ -148,7 +150,7 @@ def is_builtin(tree: PyTree) -> bool:
     return all(map(_is_number, jax.tree.leaves(tree, is_leaf=is_foreign)))
 
 
-def is_array(leaf: object) -> bool:
+def is_array(leaf: object) -> TypeGuard[AnyArray]:
     return isinstance(leaf, _ARRAYS)
 
 

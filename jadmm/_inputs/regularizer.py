@@ -112,7 +112,12 @@ def joined(
     return whole if whole.separable else replace(whole, mean=mean)
 
 
-def is_operator(candidate: object) -> bool:
+def all_are(flag: str, *operators: object) -> bool:
+    """Whether each has that flag of `Prox`, and it is set."""
+    return all(getattr(operator, flag, False) for operator in operators)
+
+
+def is_operator(candidate: object) -> TypeGuard[Operator]:
     methods = (getattr(candidate, name, None) for name in ("value", "prox"))
     return all(map(callable, methods)) and not isinstance(candidate, type)
 
@@ -122,17 +127,17 @@ def is_rule(candidate: object) -> TypeGuard[Function]:
     return callable(candidate) and not (is_operator(candidate) or isinstance(candidate, type))
 
 
-def operator_or_none(candidate: Any, name: str = "regularizer") -> Any:
-    if candidate is not None and not is_operator(candidate):
-        raise TypeError(
-            f"{name} must have value(x) and prox(v, step), like jadmm.prox.L1(0.1); "
-            f"got {describe(candidate)}"
-        )
-    return candidate
+def operator_or_none(candidate: object, name: str = "regularizer") -> Operator | None:
+    if candidate is None or is_operator(candidate):
+        return candidate
+    raise TypeError(
+        f"{name} must have value(x) and prox(v, step), like jadmm.prox.L1(0.1); "
+        f"got {describe(candidate)}"
+    )
 
 
-def on_vector(operator: Any, layout: Layout) -> Regularizer:
-    if operator_or_none(operator) is None:
+def on_vector(candidate: object, layout: Layout) -> Regularizer:
+    if (operator := operator_or_none(candidate)) is None:
         return NO_REGULARIZER
 
     def value(x: Array) -> Array:
@@ -146,17 +151,22 @@ def on_vector(operator: Any, layout: Layout) -> Regularizer:
         except ValueError as error:
             raise ValueError(f"regularizer.prox must keep the shape of x: {error}") from None
 
-    separable = getattr(operator, "separable", False) and layout.is_real
-    convex, differentiable = (getattr(operator, n, False) for n in ("convex", "_differentiable"))
-    entry_steps = separable or (getattr(operator, "_entry_steps", False) and layout.is_real)
-    congruent = getattr(operator, "_congruent", False) and len(layout.shape) == 2
-    order = layout.shape[0] if congruent else 0
-    polyhedral, indicator = (getattr(operator, n, False) for n in ("_polyhedral", "_indicator"))
-    flags = bool(convex), separable, differentiable, False, entry_steps, order
-    return Regularizer(value, prox, *flags, polyhedral and separable, indicator)
+    separable = all_are("separable", operator) and layout.is_real
+    square = all_are("_congruent", operator) and len(layout.shape) == 2
+    return Regularizer(
+        value,
+        prox,
+        convex=all_are("convex", operator),
+        separable=separable,
+        differentiable=all_are("_differentiable", operator),
+        entry_steps=separable or (all_are("_entry_steps", operator) and layout.is_real),
+        congruent=layout.shape[0] if square else 0,
+        polyhedral=separable and all_are("_polyhedral", operator),
+        indicator=all_are("_indicator", operator),
+    )
 
 
-def require_operator(candidate: Any, name: str) -> Any:
-    if operator_or_none(candidate, name) is None:
+def require_operator(candidate: object, name: str) -> Operator:
+    if (operator := operator_or_none(candidate, name)) is None:
         raise TypeError(f"{name} must be an operator, got None")
-    return candidate
+    return operator

@@ -1,6 +1,6 @@
 """BCOO matrices as plain stacked arrays, so that they slice, pad and shard like dense data."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ import numpy as np
 from jadmm._inputs.arguments import is_sparse
 from jadmm._inputs.node import Node, PyTree, is_traced
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
+
 
 class SparseStack(Node):
     """Entries and indices with leading stack axes, and the shape of one stacked item."""
 
     _static = ("shape",)
 
-    def __init__(self, matrix: Any, name: str) -> None:
+    def __init__(self, matrix: "BCOO", name: str) -> None:
         if matrix.n_batch == 0:
-            matrix = Ragged(matrix, name).take(np.arange(matrix.shape[0]))
-            self.entries, self.indices, self.shape = matrix.entries, matrix.indices, matrix.shape
+            vars(self).update(vars(Ragged(matrix, name).take(np.arange(matrix.shape[0]))))
         else:
             self.entries, self.indices, self.shape = matrix.data, matrix.indices, matrix.shape[1:]
 
@@ -26,7 +28,7 @@ class SparseStack(Node):
 class Ragged:
     """A BCOO whose items along the first axis can be taken with no more slots than they need."""
 
-    def __init__(self, matrix: Any, name: str) -> None:
+    def __init__(self, matrix: "BCOO", name: str) -> None:
         if is_traced(matrix.indices):
             raise ValueError(f"{name} is a traced BCOO, so it must be built with n_batch=1")
         self._matrix, self._indices = matrix, np.asarray(matrix.indices)
@@ -43,7 +45,7 @@ class Ragged:
         # An empty slot points one past the end, at an entry of zero.
         places = np.append(self._order, len(data))[np.where(slots < lengths, firsts + slots, -1)]
 
-        def gathered(array: Any) -> jax.Array:
+        def gathered(array: jax.Array | np.ndarray) -> jax.Array:
             xp, array = (jnp, array) if is_traced(array) else (np, np.asarray(array))
             blank = np.zeros((1, *array.shape[1:]), array.dtype)
             return jnp.asarray(xp.concatenate([array, blank])[places])
@@ -58,7 +60,7 @@ class Ragged:
 def ragged_sparse(tree: PyTree, name: str) -> PyTree:
     """As `stack_sparse`, but a matrix that is not yet padded stays so."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if not is_sparse(leaf):
             return leaf
         return SparseStack(leaf, name) if leaf.n_batch else Ragged(leaf, name)
@@ -75,7 +77,7 @@ def stack_sparse(tree: PyTree, name: str) -> PyTree:
 def unstacked_sparse(tree: PyTree) -> PyTree:
     """Sparse leaves as single items, whose entries and indices can be stacked with others'."""
 
-    def item(leaf: Any) -> Any:
+    def item(leaf: PyTree) -> PyTree:
         if not is_sparse(leaf):
             return leaf
         empty = object.__new__(SparseStack)
@@ -87,7 +89,7 @@ def unstacked_sparse(tree: PyTree) -> PyTree:
 def restore_sparse(item: PyTree) -> PyTree:
     """One item of a stack, with its sparse leaves as BCOO again."""
 
-    def restore(leaf: Any) -> Any:
+    def restore(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, SparseStack):
             return leaf
         from jax.experimental.sparse import BCOO
@@ -97,7 +99,7 @@ def restore_sparse(item: PyTree) -> PyTree:
     return jax.tree.map(restore, item, is_leaf=lambda leaf: isinstance(leaf, SparseStack))
 
 
-def stack_matrices(matrices: list[Any]) -> Any:
+def stack_matrices(matrices: list) -> "jax.Array | SparseStack":
     """Matrices of one shape, all dense or all BCOO, along a new first axis."""
     if not is_sparse(matrices[0]):
         return jnp.stack(matrices) if is_traced(matrices) else jnp.asarray(np.stack(matrices))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ from jadmm._problems.stated_term import stated
 from jadmm._problems.two_block import TwoBlock
 
 
-class Composite(Problem):
+class Composite(Problem[CompositeSpace | ConsensusSpace]):
     """Minimise `loss(x, *args)` + Σ g(Cx) over the pairs `(C, g)` in `terms`, + h(x).
 
     x is any pytree. Sets among the terms are met to the tolerance, and count as zero in the
@@ -51,14 +50,14 @@ class Composite(Problem):
 
     _static = ("loss", "x_step")
     _stacks = ()
-    loss: Any
-    x_step: Any
+    loss: Function | None
+    x_step: Function | None
 
     @modes.relaxed()
     def __init__(
         self,
         loss: Function | None = None,
-        terms: Sequence[tuple[Any, Operator]] = (),
+        terms: Sequence[tuple[PyTree, Operator]] = (),
         regularizer: Operator | None = None,
         args: tuple = (),
         x_step: Function | None = None,
@@ -84,43 +83,46 @@ class Composite(Problem):
     def _point(self, start: PyTree) -> PyTree:
         return as_point(start)
 
-    def _space(self, point: PyTree, read: Reader | None = None) -> Any:
+    def _space(self, point: PyTree, read: Reader | None = None) -> CompositeSpace | ConsensusSpace:
         layout = ConsensusSpace(point)
         images = [term.layout(layout, read) for term in self._terms]
         return CompositeSpace(Layout(point), images) if any(i.size for i in images) else layout
 
-    def _count(self, space: Any) -> int:
+    def _count(self, space: CompositeSpace | ConsensusSpace) -> int:
         return 1
 
-    def _read(self, read: Reader, space: Any) -> "Composite":
-        split = isinstance(space, CompositeSpace)  # if not, no term has any rows
-        layout, images = (space.layout, space.images) if split else (space, [])
-        loss, x_step = self.loss, self.x_step if split else None
+    def _read(self, read: Reader, space: CompositeSpace | ConsensusSpace) -> "Composite":
+        # If it is not split, no term has any rows.
+        layout, images = (
+            (space.layout, space.images) if isinstance(space, CompositeSpace) else (space, [])
+        )
+        loss, x_step = self.loss, self.x_step if images else None
         if loss is not None:
             loss = read.loss(loss, "loss", layout.example(), args=self.args)
         if x_step is not None:
             targets = [image.example() for image in images]
             x_step = read.function(x_step, targets, read.scalar(), args=self.args)
-        pairs = zip(self._terms, images, strict=split)
+        pairs = zip(self._terms, images, strict=bool(images))
         terms = tuple(term.read(read, layout, image) for term, image in pairs)
         regularizer = read.operator(self.regularizer, layout)
         return self._replace(
             loss=loss, x_step=x_step, _terms=terms, regularizer=regularizer, args=()
         )
 
-    def _form(self, space: Any, execution: Execution) -> Form:
-        layout = space.layout if self._terms else space
+    def _form(self, space: CompositeSpace | ConsensusSpace, execution: Execution) -> Form:
+        layout = space.layout if isinstance(space, CompositeSpace) else space
 
         def loss(x: Array, _: PyTree = None) -> Array:
             return jnp.zeros((), x.dtype) if self.loss is None else self.loss(layout.frozen(x))
 
         h = on_vector(self.regularizer, layout)
-        if not self._terms:  # one block, which no mesh can spread
+        if isinstance(space, ConsensusSpace):  # one block, which no mesh can spread
             return ConsensusForm(
                 loss, (Stack(jnp.zeros(1), 1),), h, space, replace(execution, mesh=None)
             )
 
         def x_step(targets: Array, rho: Array) -> Array:
+            assert self.x_step is not None
             return arguments.named("x_step", layout.pack)(
                 self.x_step(space.unpack_rows(targets), rho)
             )

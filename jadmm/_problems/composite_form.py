@@ -52,6 +52,7 @@ class CompositeSpace(Node):
 
 class CompositeForm(RowsForm, Splitting):
     count = 1
+    space: CompositeSpace
 
     def faults(self, x: Array) -> Array:
         own = all_finite(*jax.value_and_grad(self.smooth)(x), self.regularizer.value(x))

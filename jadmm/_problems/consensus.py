@@ -1,11 +1,11 @@
 """The consensus problem, as users state it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Stack
@@ -16,7 +16,7 @@ from jadmm._inputs.node import Function, PyTree, describe
 from jadmm._inputs.regularizer import NO_REGULARIZER, Operator, is_rule, on_vector, operator_or_none
 from jadmm._inputs.sparse import ragged_sparse, restore_sparse, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
-from jadmm._problems.block_terms import StatedTerms
+from jadmm._problems.block_terms import BlockTerms, StatedTerms
 from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
@@ -29,7 +29,7 @@ from jadmm._problems.stated_term import flat_operator
 from jadmm._results.state import Space
 
 
-class Consensus(Problem):
+class Consensus(Problem[ConsensusSpace | LocalSpace]):
     """Minimise Σₖ `loss(x, data[k], *args)` + h(x), where x is any pytree.
 
     Args:
@@ -47,7 +47,7 @@ class Consensus(Problem):
 
     _static = ("loss", "_has_local", "_rule")
     _rule: Function | None  # of a block's data, for hₖ
-    _terms: Any  # `StatedTerms`, or `BlockTerms` once read; or None
+    _terms: StatedTerms | BlockTerms | None  # the second, once they have been read
     _losses: dict[tuple, Function]  # the loss, once it has been read for each shape of data
 
     @modes.relaxed()
@@ -75,7 +75,7 @@ class Consensus(Problem):
         rows: PyTree,
         *,
         num_blocks: int | None = None,
-        groups: Any = None,
+        groups: npt.ArrayLike | None = None,
         regularizer: Operator | None = None,
         args: tuple = (),
         local: Operator | Function | bool | None = None,
@@ -218,9 +218,9 @@ class Consensus(Problem):
 
     def _read_blocks(self, read: Reader, space: LocalSpace) -> dict[str, object]:
         data, rule = self._stacks[0].example(), self._rule
-        terms = (
-            self._terms.read(read, space.example(), data, len(space.rows)) if space.rows else None
-        )
+        terms = None
+        if isinstance(self._terms, StatedTerms) and space.rows:
+            terms = self._terms.read(read, space.example(), data, len(space.rows))
         if space.own is None:
             return {"_terms": terms}
         if rule is None:
@@ -271,7 +271,11 @@ class Consensus(Problem):
         def block(data: PyTree) -> LocalBlock:
             operator = self._local if self._rule is None else self._rule(data)
             h = NO_REGULARIZER if space.own is None else flat_operator(operator, space.own, "local")
-            rows = {} if self._terms is None else self._terms.of(data, space.seen, space.dtype)
+            rows = (
+                self._terms.of(data, space.seen, space.dtype)
+                if isinstance(self._terms, BlockTerms)
+                else {}
+            )
             return LocalBlock(lambda pair: loss(pair, data), h, rows)
 
         form = LocalForm(

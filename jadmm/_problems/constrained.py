@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
+from jadmm._inputs.arguments import shape_of
 from jadmm._inputs.layout import Layout, stand_in, working_dtype
 from jadmm._inputs.node import (
     Function,
@@ -30,6 +31,7 @@ from jadmm._problems import like_blocks
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.piece import Kind, by_columns, image_of
 from jadmm._problems.problem import Problem
+from jadmm._problems.split_form import Blocks
 from jadmm._problems.split_space import SplitSpace, as_blocks, grouped, stacked
 
 
@@ -53,13 +55,13 @@ class Block(Node):
     @modes.relaxed()
     def __init__(
         self,
-        A: Any,
+        A: PyTree,
         cost: Function | None = None,
         regularizer: Operator | None = None,
         args: tuple = (),
         x_step: Function | None = None,
     ) -> None:
-        self.A = A if A is None or callable(A) else arguments.as_arrays(A, "A")
+        self.A: PyTree = A if A is None or callable(A) else arguments.as_arrays(A, "A")
         if not (A is None or callable(A) or np.ndim(self.A) == 2):
             if np.ndim(self.A):
                 raise ValueError(
@@ -72,10 +74,10 @@ class Block(Node):
 
     @property
     def _has_matrix(self) -> bool:
-        return len(getattr(self.A, "shape", ())) == 2
+        return len(shape_of(self.A)) == 2
 
 
-class Constrained(Problem):
+class Constrained(Problem[SplitSpace]):
     """Minimise Σₖ (costₖ + hₖ)(xₖ) + `coupling(xs)` subject to Σₖ Aₖxₖ = q. x is a list.
 
     Blocks with the same code and shapes are vmapped together; each other kind of block
@@ -89,13 +91,17 @@ class Constrained(Problem):
     """
 
     _static = ("coupling", "_groups", "_stacked_groups")
-    coupling: Any
+    coupling: Function | None
     _x_steps: list  # one per group, once read
     _kinds: tuple  # one per group: a `_Common`, or a `Kind` once read
 
     @modes.relaxed()
     def __init__(
-        self, blocks: Sequence[Block], q: Any, coupling: Function | None = None, args: tuple = ()
+        self,
+        blocks: Sequence[Block],
+        q: npt.ArrayLike,
+        coupling: Function | None = None,
+        args: tuple = (),
     ) -> None:
         listed = isinstance(blocks, list | tuple) and len(blocks) > 0
         if not (listed and all(isinstance(block, Block) for block in blocks)):
@@ -180,9 +186,10 @@ class Constrained(Problem):
         space = space.regrouped(self._stacked_groups)
 
         def coupling(x: Array) -> Array:
+            assert self.coupling is not None
             return self.coupling(space.frozen(x))
 
-        def flat(x_step: Any, layout: Layout) -> Function:
+        def flat(x_step: Function | None, layout: Layout) -> Function | None:
             pack = arguments.named("x_step", layout.pack)
             return x_step and (lambda target, rho: pack(x_step(space.image.frozen(target), rho)))
 
@@ -191,16 +198,18 @@ class Constrained(Problem):
             coupling if self.coupling else None,
             list(map(flat, self._x_steps, space.layouts)),
         )
-        return ConstrainedForm(q, joint, x_steps, self._kinds, self._stacks, space, execution)
+        return ConstrainedForm(
+            q, joint, x_steps, Blocks(self._kinds, self._stacks, space, execution)
+        )
 
 
 class _Common(Node):
     """What the blocks of a group have in common."""
 
     _static = ("map", "cost", "x_step")
-    x_step: Any
-    map: Any
-    cost: Any
+    x_step: Function | None
+    map: Function | None
+    cost: Function | None
 
     def __init__(self, blocks: list[Block]) -> None:
         first = blocks[0]
@@ -217,19 +226,19 @@ class _Common(Node):
         return None if self.map is None else self._linear
 
     def _linear(self, x: PyTree, _: PyTree) -> PyTree:
+        assert self.map is not None
         return self.map(x)
 
     def read(self, read: Reader, layout: Layout, data: tuple) -> Kind:
         """`data` is an example of one block's (regulariser, args)."""
+        cost = self.cost
         regularised = data[0] is not None or self.operator is not None
         return Kind(
             read,
             layout,
             data,
             A=self.A,
-            cost=None
-            if self.cost is None
-            else lambda x, data: self.cost(x, *restore_sparse(data[1])),
+            cost=None if cost is None else lambda x, data: cost(x, *restore_sparse(data[1])),
             args=(),
             rule=(lambda data, common: common if data[0] is None else data[0])
             if regularised

@@ -1,7 +1,6 @@
 """A linearly constrained problem as functions of the flat x."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
 from jadmm._problems.row_residual import Rows, measure_with_rows
-from jadmm._problems.split_form import SplitForm
+from jadmm._problems.split_form import Blocks, SplitForm
 from jadmm._problems.two_block import Term, TwoBlock, View
 
 
@@ -20,9 +19,9 @@ class ConstrainedForm(SplitForm):
     has_constraints = True
 
     def __init__(
-        self, q: Array, joint: Callable[[Array], Array] | None, x_steps: list, *rest: Any
+        self, q: Array, joint: Callable[[Array], Array] | None, x_steps: list, blocks: Blocks
     ) -> None:
-        super().__init__(*rest)
+        super().__init__(blocks)
         self.q, self.joint = q, joint
         self.x_steps = x_steps  # for each group, the user's (target, ρ) -> x, or None
 
@@ -56,4 +55,4 @@ class ConstrainedForm(SplitForm):
         return Lifted(self.smooth, self.residual, self.regularizer)
 
     def two_block(self) -> View:
-        return two_block_view(self)
+        return two_block_view(self, self.q, self.joint is not None, self.x_steps)

@@ -6,7 +6,6 @@ x, and its regulariser is a term g of that. Otherwise all blocks are x, and g ho
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +36,10 @@ def slack_group(form: SplitForm) -> int | None:
     return last
 
 
-def two_block_view(form: Any) -> View:
-    space, slack, rows = form.space, slack_group(form), form.q.size
+def two_block_view(
+    form: SplitForm, q: Array, has_joint: bool, x_steps: list[Function | None]
+) -> View:
+    space, slack, rows = form.space, slack_group(form), q.size
     kept = [group for group in range(len(space.counts)) if group != slack]
     shapes = [(space.counts[group], space.layouts[group].size) for group in kept]
     like = jax.ShapeDtypeStruct((sum(count * size for count, size in shapes),), space.dtype)
@@ -69,27 +70,29 @@ def two_block_view(form: Any) -> View:
 
     def apply(x: Array) -> Array:
         if slack is None:
-            return -form.image(whole(x, form.q))
-        return -sum(image.sum(axis=0) for image in over_kept(Piece.apply, parts(x))) / c
+            return -form.image(whole(x, q))
+        return (
+            -jnp.asarray(sum(image.sum(axis=0) for image in over_kept(Piece.apply, parts(x)))) / c
+        )
 
     def f(x: Array) -> Array:
         # A coupling is given the z that the constraints imply.
-        return form.smooth(whole(x, apply(x) + form.q / c if form.joint else form.q))
+        return form.smooth(whole(x, apply(x) + q / c if has_joint else q))
 
     def multiple(group: int) -> Array:
         return form.only_piece(group).apply(jnp.ones(rows, space.dtype))[0]
 
-    c: Any = 1.0 if slack is None else multiple(slack)
+    c: Array | float = 1.0 if slack is None else multiple(slack)
     g = ORIGIN if slack is None else form.only_piece(slack).regularizer
     alone = len(kept) == 1 and shapes[0][0] == 1
     own = -multiple(kept[0]) / c if alone and form.traits[kept[0]].is_multiple else None
     h = joined([form.traits[group].regularizer for group in kept], value, prox)
     stencil = alone and not form.traits[kept[0]].has_dense_matrix
     shape = space.layouts[kept[0]].shape if stencil else ()
-    problem = TwoBlock(f, [Term(apply, g, rows, own, form.q / c)], h, like, shape=shape)
-    if (solve := form.x_steps[kept[0]]) is not None and alone and slack is not None:
-        problem = replace(problem, x_step=lambda v, rho: solve(form.q - c * v, rho / c**2))
-    elif any(form.x_steps[group] is not None for group in kept):
+    problem = TwoBlock(f, [Term(apply, g, rows, own, q / c)], h, like, shape=shape)
+    if (solve := x_steps[kept[0]]) is not None and alone and slack is not None:
+        problem = replace(problem, x_step=lambda v, rho: solve(q - c * v, rho / c**2))
+    elif any(x_steps[group] is not None for group in kept):
         raise ValueError(
             "a block with an x_step needs exactly one other block, which has no cost, and whose A "
             "is None or a number"
@@ -98,5 +101,5 @@ def two_block_view(form: Any) -> View:
         problem,
         variable=lambda x: flat([space.split(x)[group] for group in kept]),
         multiplier=lambda y: c * y,
-        shown=lambda x, z, y: (whole(x, z), form.q, y / c),
+        shown=lambda x, z, y: (whole(x, z), q, y / c),
     )

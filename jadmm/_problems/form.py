@@ -1,7 +1,7 @@
 """A problem as functions of flat real arrays, which is all that solvers and the verdict see."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -14,6 +14,7 @@ from jadmm._linalg.vectors import dot
 from jadmm._problems.hidden_descent import Landscape, Model
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
+from jadmm._results.state import Space
 
 
 class Report(NamedTuple):
@@ -43,7 +44,7 @@ class Report(NamedTuple):
 class Form(ABC):
     """Minimise smooth(x) + h(x), perhaps subject to linear constraints."""
 
-    space: Any
+    space: Space
     execution: Execution
     regularizer: Regularizer
     count: int  # of blocks

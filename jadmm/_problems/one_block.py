@@ -11,7 +11,7 @@ from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.form import Report
 from jadmm._problems.piece import Terms
 from jadmm._problems.residual import Measure, Target
-from jadmm._problems.split_form import SplitForm
+from jadmm._problems.split_form import Blocks, SplitForm
 from jadmm._problems.split_space import SplitSpace
 
 
@@ -23,7 +23,7 @@ class OneBlock(SplitForm):
         space = SplitSpace([x], (1,), None, rows).raveled()
         # A mesh spreads the rows of C, and not the one block.
         execution = replace(whole.execution, mesh=None)
-        super().__init__([lambda _: block], [Stack(jnp.zeros(1), 1)], space, execution)
+        super().__init__(Blocks([lambda _: block], [Stack(jnp.zeros(1), 1)], space, execution))
 
     def image(self, x: Array) -> Array:
         return self.whole.image(x)

@@ -1,14 +1,14 @@
 """One block of x: its linear map, its smooth cost and its regulariser."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._inputs.arguments import real_scalar
+from jadmm._inputs.arguments import Matrix, real_scalar, shape_of
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree
 from jadmm._inputs.regularizer import Operator, on_vector
@@ -45,7 +45,7 @@ class Columns(NamedTuple):
         return jnp.tensordot(self.columns, x, (0, 0))
 
 
-def by_columns(matrices: Any) -> Any:
+def by_columns(matrices: PyTree) -> PyTree:
     """A stack of matrices as `Columns`, if it is dense."""
     dense = isinstance(matrices, jax.Array | np.ndarray)
     return Columns(matrices.swapaxes(1, 2)) if dense else matrices
@@ -54,7 +54,7 @@ def by_columns(matrices: Any) -> Any:
 class Terms(NamedTuple):
     """A block in the user's variables. `A` is a matrix, a number, a function, or None."""
 
-    A: Any
+    A: Matrix | Function | None
     cost: Function | None
     regularizer: Operator | None
     may_vanish: bool = False  # A is a function that may multiply by zero
@@ -65,9 +65,9 @@ class Terms(NamedTuple):
             return x
         if callable(self.A):
             return self.A(x)
-        if self.A.shape == ():
-            return jax.tree.map(lambda leaf: self.A.astype(leaf.dtype) * leaf, x)
-        if not hasattr(x, "shape") or x.shape[:1] != self.A.shape[1:] or x.ndim > 2:
+        if (factor := self.A).shape == ():
+            return jax.tree.map(lambda leaf: factor.astype(leaf.dtype) * leaf, x)
+        if shape_of(x)[:1] != self.A.shape[1:] or x.ndim > 2:
             raise ValueError(
                 f"A has blocks of shape {self.A.shape}, but start has a block of shape "
                 f"{jax.tree.map(jnp.shape, x)}"
@@ -83,7 +83,7 @@ def image_of(A: Function | None, layout: Layout, block: PyTree, read: Reader | N
     return x if matrix is None else jax.eval_shape(_product, matrix, x)
 
 
-def _product(matrix: Any, x: PyTree) -> Array:
+def _product(matrix: PyTree, x: PyTree) -> Array:
     return Terms(restore_sparse(matrix), None, None).image(x)
 
 
@@ -95,9 +95,9 @@ class Kind(Node):
     """
 
     _static = ("may_vanish",)
-    A: Any
-    cost: Any
-    rule: Any
+    A: Function | None
+    cost: Function | None
+    rule: Function | None
     terms: BlockTerms | None = None
 
     def __init__(
@@ -119,10 +119,10 @@ class Kind(Node):
         self.rule = rule and read.rule(rule, layout, data, rule_args)
 
     def __call__(self, block: PyTree) -> Terms:
-        matrix, data = block
+        (matrix, data), A, cost = block, self.A, self.cost
         return Terms(
-            restore_sparse(matrix) if self.A is None else lambda x: self.A(x, data),
-            self.cost and (lambda x: self.cost(x, data)),
+            restore_sparse(matrix) if A is None else lambda x: A(x, data),
+            cost and (lambda x: cost(x, data)),
             self.rule and self.rule(data),
             self.may_vanish,
             functools.partial(self.terms.of, data) if self.terms else None,

@@ -1,7 +1,7 @@
 """What all kinds of problem have in common."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -17,8 +17,10 @@ from jadmm._problems.form import Form
 from jadmm._problems.residual import PRECISION
 from jadmm._results.state import Space
 
+S = TypeVar("S", bound=Space)
 
-class Problem(Node):
+
+class Problem(Node, Generic[S]):
     _stacks: tuple[Stack, ...]
 
     def objective(self, x: PyTree) -> Array:
@@ -35,35 +37,35 @@ class Problem(Node):
     def _point(self, start: PyTree) -> PyTree: ...
 
     @abstractmethod
-    def _space(self, point: PyTree, read: Reader | None = None) -> Space:
+    def _space(self, point: PyTree, read: Reader | None = None) -> S:
         """It runs at each call, outside `jax.jit`, so it must look at shapes only.
 
         `read` is None for a problem that has been read.
         """
 
     @abstractmethod
-    def _read(self, read: Reader, space: Any) -> Self:
+    def _read(self, read: Reader, space: S) -> Self:
         """A copy in which all of the user's code has gone through `read`, taking `args` along.
 
         `_space` and `_form` are then called on that copy.
         """
 
-    def _with_like_blocks_stacked(self, space: Any) -> Self:
+    def _with_like_blocks_stacked(self, space: S) -> Self:
         """After `_read`, for a solver that keeps nothing group by group."""
         return self
 
     def _default_tol(self, dtype: np.dtype) -> float:
         return PRECISION[dtype].tol
 
-    def _order(self, space: Any) -> int:
+    def _order(self, space: S) -> int:
         """That of a matrix as large as those of `metric="dense"`."""
         return space.size
 
-    def _count(self, space: Any) -> int:
+    def _count(self, space: S) -> int:
         return sum(stack.count for stack in self._stacks)
 
     @abstractmethod
-    def _form(self, space: Any, execution: Execution) -> Form: ...
+    def _form(self, space: S, execution: Execution) -> Form: ...
 
     def _thawed(self) -> Self:
         """The blocks' data stays frozen, since it has still to cross `jax.vmap`."""

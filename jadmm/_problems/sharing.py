@@ -1,7 +1,6 @@
 """The sharing problem, as users state it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +21,13 @@ from jadmm._problems.piece import Kind, by_columns, image_of
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
 from jadmm._problems.sharing_form import SharingForm
-from jadmm._problems.split_space import SplitSpace, as_blocks, grouped
+from jadmm._problems.split_form import Blocks
+from jadmm._problems.split_space import Groups, SplitSpace, as_blocks, grouped
 from jadmm._problems.stated_term import flat_operator
 from jadmm._problems.two_block import Term
 
 
-class Sharing(Problem):
+class Sharing(Problem[SplitSpace]):
     """Minimise `coupling(Σₖ Aₖxₖ, *args)` + Σₖ `cost(xₖ, data[k], *args)` + Σₖ hₖ(xₖ).
 
     x is a (K, N) array, or a list of K arrays. Sets among `terms` and `limit` are met to the
@@ -48,9 +48,9 @@ class Sharing(Problem):
     """
 
     _static = ("coupling", "cost", "_map", "_rule", "_groups")
-    coupling: Any
-    cost: Any
-    _map: Any
+    coupling: Function | None
+    cost: Function | None
+    _map: Function | None
     _kinds: tuple[Kind, ...] = ()  # one per group, once read
 
     @modes.relaxed()
@@ -58,7 +58,7 @@ class Sharing(Problem):
         self,
         coupling: Function | None,
         *,
-        A: Any = None,
+        A: PyTree = None,
         cost: Function | None = None,
         data: PyTree = None,
         regularizer: Operator | Function | None = None,
@@ -92,11 +92,13 @@ class Sharing(Problem):
         )
 
     def _linear(self, x: PyTree, data: PyTree) -> PyTree:
+        assert self._map is not None
         return (
             self._map(x, restore_sparse(data)) if arguments.accepts(self._map, 2) else self._map(x)
         )
 
     def _cost(self, x: PyTree, data: PyTree, *args: PyTree) -> Array:
+        assert self.cost is not None
         if data is None and not arguments.accepts(self.cost, 2 + len(args)):
             return self.cost(x, *args)
         return self.cost(x, restore_sparse(data), *args)
@@ -191,17 +193,20 @@ class Sharing(Problem):
 
     def _form(self, space: SplitSpace, execution: Execution) -> Form:
         def coupling(total: Array) -> Array:
+            assert self.coupling is not None
             return self.coupling(space.image.frozen(total))
 
         stacks = self._stacks_for(space.counts)
-        form = SharingForm(self.coupling and coupling, self._kinds, stacks, space, execution)
+        form = SharingForm(
+            self.coupling and coupling, Blocks(self._kinds, stacks, space, execution)
+        )
         if space.limit is None:
             return BlockTermsForm(form) if space.rows else form
         g = flat_operator(self.limit, space.limit, "limit")
         return BlockTermsForm(form, Term(form.image, g, space.limit.size))
 
 
-def _stack_blocks(A: Any, data: PyTree) -> tuple[Any, tuple[Stack, ...]]:
+def _stack_blocks(A: PyTree, data: PyTree) -> tuple[Groups | None, tuple[Stack, ...]]:
     """Each stack's data is (A, data). With neither, only the start will tell K."""
     data = arguments.as_arrays(data, "data")
     count = None if data is None else arguments.leading_size(data, "data")

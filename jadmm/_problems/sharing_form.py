@@ -1,7 +1,6 @@
 """A sharing problem, as functions of the flat x."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +11,15 @@ from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.vectors import root, sums
 from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.residual import Evaluation, Measure, Target, cancelled, measure
-from jadmm._problems.split_form import SplitForm
+from jadmm._problems.split_form import Blocks, SplitForm
 from jadmm._problems.two_block import Structure, Total
 
 
 class SharingForm(SplitForm):
     """coupling(ΣAₖxₖ) + Σ costₖ(xₖ) + Σ hₖ(xₖ)."""
 
-    outer_prox = None  # the coupling is smooth, and its prox has no closed form
-
-    def __init__(self, coupling: Callable[[Array], Array] | None, *rest: Any) -> None:
-        super().__init__(*rest)
+    def __init__(self, coupling: Callable[[Array], Array] | None, blocks: Blocks) -> None:
+        super().__init__(blocks)
         self.is_coupled = coupling is not None
         self.coupling = coupling or (lambda total: jnp.zeros((), total.dtype))
 

@@ -31,23 +31,24 @@ class Traits(NamedTuple):
     regularizer: Regularizer  # for its flags only
 
 
+class Blocks(NamedTuple):
+    terms: Sequence[Callable[[PyTree], Terms]]  # for each group, as a function of a block's data
+    stacks: Sequence[Stack]
+    space: SplitSpace
+    execution: Execution
+
+
 class SplitForm(Splitting):
     """Inputs and results that have a row per block are lists, with an entry per group."""
 
     space: SplitSpace
 
-    def __init__(
-        self,
-        terms: Sequence[Callable[[PyTree], Terms]],
-        stacks: Sequence[Stack],
-        space: SplitSpace,
-        execution: Execution,
-    ) -> None:
-        self._terms, self.stacks, self.space, self.execution = terms, stacks, space, execution
-        self.count, self.size = sum(space.counts), space.size
+    def __init__(self, blocks: Blocks) -> None:
+        self._terms, self.stacks, self.space, self.execution = blocks
+        self.count, self.size = sum(self.space.counts), self.space.size
         self.traits: list[Traits] = []
         self.examples: list[Piece] = []  # one of each group, for their flags only
-        self.mappers = [self._inspect(group) for group in range(len(stacks))]
+        self.mappers = [self._inspect(group) for group in range(len(self.stacks))]
         self.written = sum(m.stack.count * m.written for m in self.mappers)
         self.work = self.written + sum(m.stack.count * m.read for m in self.mappers)
         self.regularizer = self._joint_regularizer()

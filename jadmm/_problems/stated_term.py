@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jadmm._blocks.mapper import AXIS
 from jadmm._inputs import arguments
+from jadmm._inputs.arguments import Matrix, shape_of
 from jadmm._inputs.layout import Layout, is_inexact, layout_of
 from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
@@ -37,7 +37,7 @@ def flat_operator(operator: object, image: Layout, name: str) -> Regularizer:
     return replace(g, value=arguments.named(name, g.value), prox=arguments.named(name, g.prox))
 
 
-def product(matrix: Any, x: Array) -> Array:
+def product(matrix: Matrix, x: Array) -> Array:
     """In the precision of x."""
     if matrix.dtype.kind == "c" and not jnp.iscomplexobj(x):
         x = x.astype(jnp.result_type(x.dtype, jnp.complex64) if x.dtype == "float32" else complex)
@@ -47,7 +47,7 @@ def product(matrix: Any, x: Array) -> Array:
 class StatedTerm(Node):
     _static = ("name", "function", "rows")
     function: Function | None
-    matrix: Any
+    matrix: Matrix | None
 
     def __init__(self, pair: object, name: str) -> None:
         if not (isinstance(pair, list | tuple) and len(pair) == 2):
@@ -58,7 +58,7 @@ class StatedTerm(Node):
         matrix = (
             None if callable(C) else arguments.on_device(arguments.as_arrays(C, f"C of {name}"))
         )
-        if matrix is not None and len(getattr(matrix, "shape", ())) != 2:
+        if matrix is not None and len(shape_of(matrix)) != 2:
             raise ValueError(
                 f"C of {name} must be a matrix, a function or None; got {describe(matrix)}"
             )
@@ -77,7 +77,7 @@ class StatedTerm(Node):
             shapes = jax.tree.map(np.shape, v)
             if isinstance(v, tuple) and all(is_array(part) and part.ndim < 2 for part in v):
                 v = jnp.hstack(v)
-            if not (is_array(v) and v.ndim in (1, 2) and len(v) == self.matrix.shape[1]):
+            if not (is_array(v) and v.ndim in (1, 2) and v.shape[0] == self.matrix.shape[1]):
                 raise ValueError(
                     f"C of {self.name} has shape {self.matrix.shape}, "
                     f"but a block's variables have shape {shapes}"
@@ -91,7 +91,7 @@ class StatedTerm(Node):
             image = arguments.named(self.name, shapes_of)(self.function, read, x)
         elif self.matrix is None:
             image = of_x.example_variables()
-        elif len(getattr(x, "shape", ())) in (1, 2) and x.shape[0] == self.matrix.shape[1]:
+        elif len(shape_of(x)) in (1, 2) and x.shape[0] == self.matrix.shape[1]:
             dtype = "complex64" if "c" in (self.matrix.dtype.kind, x.dtype.kind) else x.dtype
             image = jax.ShapeDtypeStruct((self.rows, *x.shape[1:]), dtype)
         else:
@@ -123,13 +123,15 @@ class StatedTerm(Node):
         if arguments.is_sparse(matrix):
             flat = matrix.update_layout(n_batch=0, n_dense=0)
             if math.prod(flat.shape) > max(_SPARSE * flat.nse, _TINY):
-                inside = jnp.all(flat.indices < np.int32(flat.shape), axis=1)  # and not padding
+                inside = jnp.all(
+                    flat.indices < np.array(flat.shape, np.int32), axis=1
+                )  # and not padding
                 values = jnp.where(inside, flat.data, 0).astype(of_x.dtype)
                 rows, columns = flat.indices.T.astype(jnp.int32)
                 return term._replace(entries=Entries(rows, columns, values))
             matrix = flat.todense()
-        matrix = matrix[: self.rows].astype(of_x.dtype)
-        return term._replace(apply=lambda x: matrix @ x, matrix=matrix)
+        dense = jnp.asarray(matrix)[: self.rows].astype(of_x.dtype)
+        return term._replace(apply=lambda x: dense @ x, matrix=dense)
 
     def placed(self, mesh: Mesh) -> "StatedTerm":
         """Rows of zeros fill up the mesh; a sparse matrix is spread by its entries."""

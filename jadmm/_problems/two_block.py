@@ -9,7 +9,7 @@ all terms lie in one vector: end to end, or block by block if they are those of 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Term(NamedTuple):
     apply: Callable[..., Array]  # x -> Cx; for one block with local variables, (x, uₖ) -> C(x, uₖ)
     g: Regularizer
     size: int
-    multiple: Any = None  # c, if C is known to be c·I
+    multiple: Array | float | None = None  # c, if C is known to be c·I
     offset: Array | float = 0.0  # b
     matrix: Array | None = None  # C, if it is at hand as a dense matrix
     entries: Entries | None = None  # or as a sparse one

@@ -1,7 +1,6 @@
 """Which theorem covers a run, or why none does."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,10 +24,14 @@ class Certificate(Node):
     _static = ("theorem", "estimated", "_remark")
 
     def __init__(
-        self, theorem: str | None, conditions: Mapping[str, Any], estimated: bool, remark: str = ""
+        self,
+        theorem: str | None,
+        conditions: Mapping[str, object],
+        estimated: bool,
+        remark: str = "",
     ) -> None:
         self.theorem, self.estimated, self._remark = theorem, estimated, remark
-        self.conditions = {text: jnp.all(met) for text, met in conditions.items()}
+        self.conditions = {text: jnp.all(jnp.asarray(met)) for text, met in conditions.items()}
 
     @property
     def applies(self) -> Array:

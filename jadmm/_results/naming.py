@@ -6,32 +6,31 @@ their positions. The leaves that it omits are memory, which the solver must be a
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
 from jadmm._inputs.node import PyTree
 
-Names = Callable[[Any], dict[str, PyTree]]
+Names = Callable[[PyTree], dict[str, PyTree]]
 
 
 def is_documented(iterate: PyTree) -> bool:
     return hasattr(iterate, "_documented")
 
 
-def documented(iterate: Any) -> dict[str, PyTree]:
+def documented(iterate: PyTree) -> dict[str, PyTree]:
     return iterate._documented()
 
 
-def undocumented(iterate: PyTree) -> list[Any]:
+def undocumented(iterate: PyTree) -> list[Array]:
     taken = set(_positions(iterate, documented).values())
     return [leaf for k, leaf in enumerate(jax.tree.leaves(iterate)) if k not in taken]
 
 
-def by_path(tree: PyTree) -> dict[str, Any]:
+def by_path(tree: PyTree) -> dict:
     """The leaves under their paths, such as "a-0-b"."""
-    leaves: dict[str, Any] = {}
+    leaves: dict = {}
     for path, leaf in jax.tree_util.tree_leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator="-")
         while name in leaves:  # a user's keys may hold the separator

@@ -29,6 +29,11 @@ def variable(iterate: Variables, name: str) -> Array:
     return iterate.x0 if name == "x0" else iterate.xs if name == "xs" else iterate.y
 
 
+def shown(iterate: PyTree) -> dict[str, Array]:
+    """The `VARIABLES` of an iterate of jadmm's."""
+    return {"x": iterate.x, "x0": iterate.x0, "xs": iterate.xs, "y": iterate.y}
+
+
 class Space(Protocol):
     """A pytree that translates between the user's variables and flat arrays."""
 
@@ -77,7 +82,7 @@ class Kept(NamedTuple):
         return Kept(iterate.x, iterate.x0, iterate.xs, iterate.y, others)
 
     def _documented(self) -> dict[str, PyTree]:
-        return self.others | {name: getattr(self, name) for name in VARIABLES}
+        return self.others | shown(self)
 
 
 class State(Node):

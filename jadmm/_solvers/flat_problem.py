@@ -6,14 +6,18 @@ Every family is one of two splittings, in flat real arrays:
     the others:  minimise f(x) + h(x) + ℓ(x₀)      subject to x₀ = Ax
 """
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Function, PyTree
+from jadmm._problems.composite_form import CompositeForm
 from jadmm._problems.consensus_form import BlockLoss, ConsensusForm
+from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.form import Form, Splitting
+from jadmm._problems.sharing_form import SharingForm
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.subproblem import smooth_prox
 
@@ -36,7 +40,7 @@ class FlatBlock:
 
 
 class FlatProblem:
-    def __init__(self, form: Any, solver: Any) -> None:
+    def __init__(self, form: Form, solver: object) -> None:
         self._form, self._solver = form, solver
 
     @property
@@ -50,11 +54,13 @@ class FlatProblem:
 
     def loss(self, x: Array) -> Array:
         """Σₖ fₖ(x), or f(x)."""
+        assert isinstance(self._form, Splitting)
         return self._form.loss(x)
 
     def map(self, fn: Function, rows: T, *inputs: PyTree, active: Active | None = None) -> T:
         """`rows`, with each active block's replaced by `fn(block, rows[k], *inputs[k])`."""
-        form = self._of_family("map", consensus=True)
+        if not isinstance(form := self._form, ConsensusForm):
+            raise self._misuse("map", "only for")
 
         def on_block(loss: BlockLoss, *rest: PyTree) -> PyTree:
             return fn(FlatBlock(loss, form.execution.unrolled), *rest)
@@ -65,23 +71,25 @@ class FlatProblem:
 
     def image(self, x: Array) -> Array:
         """Ax. Its adjoint comes from `jax.vjp`."""
-        return self._of_family("image", consensus=False).image(x)
+        return self._with_image("image").image(x)
 
     def image_prox(self, v: Array, step: ArrayLike) -> Array:
         """The prox of ℓ: of a coupling, or of the terms; in `Constrained` always q."""
-        form = self._of_family("image_prox", consensus=False)
-        if form.outer_prox is not None:
-            return form.outer_prox(v, jnp.asarray(step, v.dtype))
-        return smooth_prox(form.coupling, v, step, v, form.execution.unrolled)
+        form = self._with_image("image_prox")
+        if isinstance(form, SharingForm):  # the prox of its coupling has no closed form
+            return smooth_prox(form.coupling, v, step, v, form.execution.unrolled)
+        return form.outer_prox(v, jnp.asarray(step, v.dtype))
 
     def select(self, active: Active, new: Array, old: Array) -> Array:
         """The x that is `new` in the active blocks, and `old` in the others."""
-        form = self._of_family("select", consensus=False)
+        form = self._with_image("select")
         return form.select(active.blocks, new, old) if active.round else new
 
-    def _of_family(self, name: str, consensus: bool) -> Any:
-        if isinstance(self._form, ConsensusForm) != consensus:
-            only = "only for" if consensus else "not for"
-            solver = type(self._solver).__name__
-            raise TypeError(f"solver {solver} calls problem.{name}, which is {only} Consensus")
+    def _with_image(self, name: str) -> SharingForm | ConstrainedForm | CompositeForm:
+        if not isinstance(self._form, SharingForm | ConstrainedForm | CompositeForm):
+            raise self._misuse(name, "not for")
         return self._form
+
+    def _misuse(self, name: str, only: str) -> TypeError:
+        solver = type(self._solver).__name__
+        return TypeError(f"solver {solver} calls problem.{name}, which is {only} Consensus")

@@ -1,14 +1,14 @@
 """Small array helpers that the operators share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jadmm._inputs.arguments import as_arrays
+from jadmm._inputs.arguments import as_arrays, shape_of
 from jadmm._inputs.node import Node, PyTree
 from jadmm._linalg.vectors import ratio, root
 
@@ -16,14 +16,14 @@ _KEPT_DIGITS = 0.75  # a quarter of the digits may go to the sums and factorisat
 
 
 def floats(x: PyTree) -> PyTree:
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: ArrayLike) -> Array:
         leaf = jnp.asarray(leaf)
         return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
 
     return jax.tree.map(convert, as_arrays(x, "x"))
 
 
-def like(value: Any, x: Array) -> Array:
+def like(value: ArrayLike, x: Array) -> Array:
     """A parameter in the precision of x: real, unless it is complex itself."""
     if jnp.iscomplexobj(value) and not jnp.iscomplexobj(x):
         raise TypeError(
@@ -35,7 +35,7 @@ def like(value: Any, x: Array) -> Array:
 
 def spread(parameter: PyTree, x: PyTree, name: str) -> list[Array]:
     """A scalar, an array or a pytree prefix, as one array per leaf of x."""
-    if isinstance(x, list) and getattr(parameter, "shape", None) == (len(x),):
+    if isinstance(x, list) and shape_of(parameter) == (len(x),):
         parameter = list(parameter)
     try:
         full = jax.tree.map(lambda p, part: jax.tree.map(lambda _: p, part), parameter, x)

@@ -1,7 +1,7 @@
 """The protocol, and the three ways in which operators read a pytree."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Node, PyTree
+from jadmm._inputs.regularizer import Operator
 from jadmm.prox._arrays import floats, like, on_magnitudes, spread
 
 # The operators of a sum and a multiple. They subclass `Prox`, and so enter themselves here.
@@ -55,7 +56,7 @@ class Prox(Node):
         """argmin h(x) + ‖x − v‖²/(2·step), shaped like v."""
         raise NotImplementedError(f"{type(self).__name__} must define prox")
 
-    def __add__(self, other: Any) -> "Prox":
+    def __add__(self, other: Operator) -> "Prox":
         return ARITHMETIC["+"](self, other)
 
     __radd__ = __add__

@@ -1,6 +1,6 @@
 """Operators made from other operators, or from the user's functions."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,36 @@ from jax.typing import ArrayLike
 
 from jadmm._inputs.arguments import checked, function, nonnegative
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import is_operator, require_operator
+from jadmm._inputs.regularizer import Operator, all_are, is_operator, require_operator
 from jadmm.prox._arrays import floats, spread
 from jadmm.prox._base import ARITHMETIC, Prox
 
 _ROUNDINGS = 8  # of a projection, a sum and a difference, with a factor of two to spare
 
 
+def _inherited(flag: str) -> bool:
+    return cast(bool, property(lambda self: all_are(flag, *self._parts())))
+
+
 class Composed(Prox):
     """An operator that has each property exactly if all of its parts have it."""
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         raise NotImplementedError
 
-    def _inherits(self, name: str) -> bool:
-        return all(getattr(part, name, False) for part in self._parts())
-
-    convex: Any = property(lambda self: self._inherits("convex"))
-    separable: Any = property(lambda self: self._inherits("separable"))
-    _entry_steps: Any = property(lambda self: self._inherits("_entry_steps"))
-    _differentiable: Any = property(lambda self: self._inherits("_differentiable"))
-    _homogeneous: Any = property(lambda self: self._inherits("_homogeneous"))
-    _indicator: Any = property(lambda self: self._inherits("_indicator"))
-    _polyhedral: Any = property(lambda self: self._inherits("_polyhedral"))
+    convex = _inherited("convex")
+    separable = _inherited("separable")
+    _entry_steps = _inherited("_entry_steps")
+    _differentiable = _inherited("_differentiable")
+    _homogeneous = _inherited("_homogeneous")
+    _indicator = _inherited("_indicator")
+    _polyhedral = _inherited("_polyhedral")
 
 
 class Scaled(Composed):
     """factor·h(x), for a scalar factor ≥ 0; also written `factor * operator`. Sets stay."""
 
-    _congruent: Any = property(lambda self: self._inherits("_congruent"))
+    _congruent = _inherited("_congruent")
 
     def __init__(self, operator: Prox, factor: ArrayLike) -> None:
         self.operator = require_operator(operator, "operator")
@@ -46,7 +47,7 @@ class Scaled(Composed):
         if np.ndim(self.factor):
             raise ValueError(f"factor must be a scalar, got shape {np.shape(self.factor)}")
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         return [self.operator]
 
     def value(self, x: PyTree) -> Array:
@@ -71,7 +72,7 @@ class Shifted(Composed):
         self.operator = require_operator(operator, "operator")
         self.center = checked(center, "center", np.isfinite, "finite")
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         return [self.operator]
 
     def _moved(self, x: PyTree, sign: int) -> PyTree:
@@ -113,11 +114,11 @@ class PerLeaf(Composed):
         for part in self._parts():
             require_operator(part, "every leaf of operators")
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         return jax.tree.leaves(self.operators, is_leaf=is_operator)
 
     def _over_parts(self, fn: Function, *trees: PyTree) -> PyTree:
-        def is_part(node: Any) -> bool:
+        def is_part(node: object) -> bool:
             return node is None or is_operator(node)
 
         try:
@@ -150,7 +151,7 @@ class Rowwise(Composed):
     def __init__(self, operator: Prox) -> None:
         self.operator = require_operator(operator, "operator")
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         return [self.operator]
 
     def _arrays(self, x: PyTree) -> PyTree:

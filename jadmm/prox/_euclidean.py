@@ -1,7 +1,5 @@
 """Operators built on Euclidean norms: of all of x, or of groups of its entries."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +80,7 @@ class GroupLasso(Prox):
     convex = _homogeneous = _differentiable = True
     _static = ("_size", "_count")
 
-    def __init__(self, weight: ArrayLike = 1.0, groups: Any = None) -> None:
+    def __init__(self, weight: ArrayLike = 1.0, groups: PyTree = None) -> None:
         self.weight = nonnegative(weight, "weight")
         if is_traced(groups):
             raise TypeError("groups cannot be traced: pass a NumPy array or a group size")
@@ -135,7 +133,7 @@ class SparseGroupLasso(Prox):
 
     convex = _homogeneous = _differentiable = True
 
-    def __init__(self, l1: PyTree, weight: ArrayLike, groups: Any = None) -> None:
+    def __init__(self, l1: PyTree, weight: ArrayLike, groups: PyTree = None) -> None:
         self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)
 
     def value(self, x: PyTree) -> Array:

@@ -1,7 +1,7 @@
 """The prox of a sum: in closed form where that is exact, iteratively if convex, or refused."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jadmm._inputs.node import PyTree
-from jadmm._inputs.regularizer import require_operator
+from jadmm._inputs.regularizer import Operator, all_are, require_operator
 from jadmm._linalg.implicit import with_root_derivative
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import epsilon
@@ -31,9 +31,9 @@ _MOMENTUM_LAG = 3  # Nesterov's momentum after k steps is k/(k + 3)
 
 
 class Sum(Composed):
-    terms: tuple[Any, ...]
+    terms: tuple[Operator, ...]
 
-    def __init__(self, *terms: Any) -> None:
+    def __init__(self, *terms: Operator) -> None:
         for term in terms:
             require_operator(term, "each term of a sum")
         self.terms = tuple(
@@ -44,11 +44,11 @@ class Sum(Composed):
             require_ordered(first.lower, second.upper)
         _plan(self.terms)
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Operator]:
         return list(self.terms)
 
     def _inherits_if_closed(self, name: str) -> bool:
-        return self._inherits(name) and _plan(self.terms).closed
+        return all_are(name, *self.terms) and _plan(self.terms).closed
 
     separable = property(lambda self: self._inherits_if_closed("separable"))
     _entry_steps = property(lambda self: self._inherits_if_closed("_entry_steps"))
@@ -60,7 +60,7 @@ class Sum(Composed):
 
     @property
     def _has_one_kink(self) -> bool:
-        return sum(not _all([term], "_indicator") for term in self.terms) <= 1
+        return sum(not all_are("_indicator", term) for term in self.terms) <= 1
 
     def value(self, x: PyTree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))
@@ -80,25 +80,21 @@ class _Plan(NamedTuple):
     closed: bool
 
 
-def _all(terms: Sequence[Any], name: str) -> bool:
-    return all(getattr(term, name, False) for term in terms)
-
-
 def _is_scalar(weight: PyTree) -> bool:
     return jax.tree_util.all_leaves([weight]) and np.ndim(weight) == 0
 
 
-def _plan(terms: Sequence[Any]) -> _Plan:
+def _plan(terms: Sequence[Operator]) -> _Plan:
     if len(terms) == 1:
         return _Plan(terms[0].prox, True)
     splits = [(term, [*terms[:i], *terms[i + 1 :]]) for i, term in enumerate(terms)]
     # Sets come last and boxes very last, so that the answer lies exactly inside them.
-    splits.sort(key=lambda s: (not isinstance(s[0], Box), not getattr(s[0], "_indicator", False)))
+    splits.sort(key=lambda s: (not isinstance(s[0], Box), not all_are("_indicator", s[0])))
     for term, rest in splits:
         if (join := _closed_form(term, rest)) is not None:
             inner = _plan(rest)
             return _Plan(join(inner.prox), inner.closed)
-    if not _all(terms, "convex"):
+    if not all_are("convex", *terms):
         raise ValueError(
             f"the prox of {' + '.join(map(repr, terms))} has no closed form here, and a term is "
             "not known to be convex: write it yourself with prox.Custom"
@@ -116,12 +112,12 @@ def _plan(terms: Sequence[Any]) -> _Plan:
             lambda a, b: b + (a - lax.stop_gradient(a)), near, lax.stop_gradient(nearer)
         )
 
-    return _Plan(twice if _all(terms, "_indicator") else once, False)
+    return _Plan(twice if all_are("_indicator", *terms) else once, False)
 
 
-def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
+def _closed_form(term: Operator, rest: Sequence[Operator]) -> Callable[[Map], Map] | None:
     """How to get the prox of the whole sum from that of `rest`, if there is an exact way."""
-    entrywise = _all(rest, "separable")
+    entrywise = all_are("separable", *rest)
     if isinstance(term, SquaredL2) and _is_scalar(term.weight):
 
         def damped(step: PyTree) -> PyTree:
@@ -131,12 +127,13 @@ def _closed_form(term: Any, rest: Sequence[Any]) -> Callable[[Map], Map] | None:
     if isinstance(term, NonNegative) and all(isinstance(other, Radial) for other in rest):
         return lambda inner: lambda v, step: inner(term.prox(v, step), step)
     if isinstance(term, Simplex) and len(rest) == 1 and isinstance(rest[0], Entropy):
-        return lambda _: EntropyOnSimplex(rest[0].weight, term.total).prox
+        whole = EntropyOnSimplex(rest[0].weight, term.total)
+        return lambda _: whole.prox
     # One prox may follow another if it keeps every subgradient of the other one valid.
     comes_after = (
-        (isinstance(term, Box) and entrywise and _all(rest, "convex"))
-        or (isinstance(term, L2Ball | L2Norm) and _all(rest, "_homogeneous"))
-        or (isinstance(term, GroupLasso) and entrywise and _all(rest, "_homogeneous"))
+        (isinstance(term, Box) and entrywise and all_are("convex", *rest))
+        or (isinstance(term, L2Ball | L2Norm) and all_are("_homogeneous", *rest))
+        or (isinstance(term, GroupLasso) and entrywise and all_are("_homogeneous", *rest))
         or (isinstance(term, Radial) and all(isinstance(other, L1) for other in rest))
         or (
             isinstance(term, L1)

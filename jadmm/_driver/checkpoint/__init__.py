@@ -4,7 +4,7 @@ import os
 import threading
 import warnings
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import jax
 
@@ -43,7 +43,7 @@ def save(directory: str | os.PathLike, state: State) -> None:
             folder.prune(path)
 
 
-def _read(orbax: Any, step: Path, like: State) -> dict[str, jax.Array]:
+def _read(orbax: ModuleType, step: Path, like: State) -> dict[str, jax.Array]:
     about = storage.read_about(step)
     digests.require_whole_record(about)
     if about["format"] == 1:

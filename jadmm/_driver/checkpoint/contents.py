@@ -1,18 +1,20 @@
 """Format 2: a `State` as arrays under documented names, and the record that says what fits it."""
 
 import hashlib
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import jadmm
+from jadmm._driver.checkpoint.storage import About
 from jadmm._inputs.node import PyTree, is_array
 from jadmm._problems.split_space import SplitSpace
 from jadmm._results import naming
-from jadmm._results.state import VARIABLES, Kept, State
+from jadmm._results.state import Kept, State, shown
 
+T = TypeVar("T")
 FORMAT = 2
 _MEMORY = "memory-"
 
@@ -20,11 +22,11 @@ _MEMORY = "memory-"
 def arrays_of(state: State) -> dict[str, Array]:
     arrays = naming.named(state, _names)
     if naming.is_documented(state._iterate):
-        arrays |= {name: getattr(state._iterate, name) for name in VARIABLES}
+        arrays |= shown(state._iterate)
     return arrays
 
 
-def about(state: State, arrays: dict[str, Array]) -> dict[str, Any]:
+def about(state: State, arrays: dict[str, Array]) -> About:
     return {
         "format": FORMAT,
         "outline": {name: _outline(a) for name, a in arrays.items()},
@@ -34,7 +36,7 @@ def about(state: State, arrays: dict[str, Array]) -> dict[str, Any]:
     }
 
 
-def wanted(saved: dict[str, Any], like: State) -> dict[str, Array]:
+def wanted(saved: About, like: State) -> dict[str, Array]:
     """An example of each array to be read. A checkpoint that does not fit `like` is refused."""
     if saved["format"] > FORMAT:
         raise ValueError(
@@ -87,7 +89,7 @@ def _names(state: State) -> dict[str, PyTree]:
     return names | naming.documented(iterate) | {"memory": naming.undocumented(iterate)}
 
 
-def _without_memory(entries: dict[str, Any]) -> dict[str, Any]:
+def _without_memory(entries: dict[str, T]) -> dict[str, T]:
     return {name: entry for name, entry in entries.items() if not name.startswith(_MEMORY)}
 
 
@@ -101,9 +103,9 @@ def _signature(state: State) -> str:
     return hashlib.sha256(repr((jadmm.__version__, leaves)).encode()).hexdigest()
 
 
-def _variables(state: State) -> list[list[Any]]:
+def _variables(state: State) -> list[list]:
     """The path, dtype and shape of each array of x0, xs and y, in the order of the flat ones."""
-    found: list[list[Any]] = []
+    found: list[list] = []
 
     def note(state: State) -> None:  # x0 may hold strings, which a trace cannot return
         leaves = naming.by_path({"x0": state.x0, "xs": state.xs, "y": state.y})
@@ -120,8 +122,8 @@ def _order(state: State) -> list[int] | None:
     return None if order == sorted(order) else order
 
 
-def _require_same_variables(saved: dict[str, Any], like: State) -> None:
-    def shapes(variables: list[list[Any]]) -> list[list[int]]:
+def _require_same_variables(saved: About, like: State) -> None:
+    def shapes(variables: list[list]) -> list[list[int]]:
         return [shape for path, _, shape in variables if path.split("-")[0] == "xs"]
 
     theirs, ours = saved["variables"], _variables(like)

@@ -5,33 +5,32 @@ Steps written before version 0.3.0 have none, and are taken as they are.
 
 import hashlib
 import json
-from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from jadmm._driver.checkpoint.storage import Damaged, plain
+from jadmm._driver.checkpoint.storage import About, Damaged, plain
 
 
-def signed(about: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
+def signed(about: About, arrays: dict[str, Array]) -> About:
     about = about | {"digests": {name: _of_array(array) for name, array in arrays.items()}}
     return about | {"digest": _of_record(about)}
 
 
-def require_whole_record(about: dict[str, Any]) -> None:
+def require_whole_record(about: About) -> None:
     rest = {key: value for key, value in about.items() if key != "digest"}
     if about.keys() & {"digest", "digests"} and about.get("digest") != _of_record(rest):
         raise Damaged("the record has changed since it was written")
 
 
-def require_whole_arrays(about: dict[str, Any], arrays: dict[str, Array]) -> None:
+def require_whole_arrays(about: About, arrays: dict[str, Array]) -> None:
     for name, digest in about.get("digests", {}).items():
         if name in arrays and _of_array(arrays[name]) != digest:
             raise Damaged(f"the array {name} has changed since it was written")
 
 
-def _of_record(about: dict[str, Any]) -> str:
+def _of_record(about: About) -> str:
     return hashlib.sha256(json.dumps(about, sort_keys=True).encode()).hexdigest()
 
 

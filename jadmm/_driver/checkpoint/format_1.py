@@ -5,10 +5,11 @@ of the tables below never changes.
 """
 
 import re
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+from jadmm._driver.checkpoint.storage import About
 
 _STATE = (
     ("iteration", "iteration"),
@@ -53,7 +54,7 @@ _GRADIENTS = "_iterate-gradients"
 class Migration:
     """`about` is the record in the terms of format 2, and `sources` gives each old name."""
 
-    def __init__(self, about: dict[str, Any]) -> None:
+    def __init__(self, about: About) -> None:
         outline = about["outline"]
         iterate = _DEFAULT if "_iterate-search-x" in outline else _PAPER
         rows = (*_STATE, *((f"_iterate-(?:{old})", new) for old, new in iterate))

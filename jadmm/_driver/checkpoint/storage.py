@@ -6,13 +6,15 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+About: TypeAlias = dict[str, Any]  # the JSON record of a step; docs/checkpoints.md has its keys
 # All that Orbax puts at the top of a step, in either format.
 ENTRIES = ("arrays", "_CHECKPOINT_METADATA", "commit_success.txt", "about")
 _RECORD_KEYS = {"format", "outline", "variables"}  # every format has these
@@ -22,7 +24,7 @@ class Damaged(Exception):
     """The files of a step are missing or unreadable, or are not jadmm's."""
 
 
-def write(orbax: Any, step: Path, about: dict[str, Any], arrays: dict[str, Array]) -> None:
+def write(orbax: ModuleType, step: Path, about: About, arrays: dict[str, Array]) -> None:
     stored = {name: plain(a) for name, a in arrays.items() if a.size}  # Orbax refuses empty ones
     items = orbax.args.Composite(
         about=orbax.args.JsonSave(about), arrays=orbax.args.StandardSave(stored)
@@ -31,7 +33,7 @@ def write(orbax: Any, step: Path, about: dict[str, Any], arrays: dict[str, Array
         checkpointer.save(step, args=items)
 
 
-def read_about(step: Path) -> dict[str, Any]:
+def read_about(step: Path) -> About:
     try:
         about = json.loads((step / "about" / "metadata").read_bytes())
     except (OSError, ValueError) as error:
@@ -42,7 +44,7 @@ def read_about(step: Path) -> dict[str, Any]:
 
 
 def read(
-    orbax: Any, step: Path, wanted: dict[str, Array], sources: dict[str, str]
+    orbax: ModuleType, step: Path, wanted: dict[str, Array], sources: dict[str, str]
 ) -> dict[str, Array]:
     """Arrays shaped and placed like `wanted`, each stored under its name in `sources`."""
     targets = {sources[name]: plain(a) for name, a in wanted.items() if a.size}

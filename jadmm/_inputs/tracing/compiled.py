@@ -6,10 +6,13 @@ megabytes and hundreds of memory maps, and a process dies when it runs out of th
 
 import functools
 import threading
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
+from jax.tree_util import PyTreeDef
 
+from jadmm._inputs.arguments import shape_of
 from jadmm._inputs.node import Function, PyTree, Static
 from jadmm._inputs.tracing.compiler_options import may_take_options, options_for
 
@@ -20,7 +23,7 @@ CAPACITY = 48
 class _Entry(NamedTuple):
     hashed: int
     key: tuple
-    program: Any
+    program: Any  # JAX has no public type with `clear_cache`
 
 
 # The most recent is last. Not a dict, since keys with callbacks may become equal, or cease to be.
@@ -32,9 +35,9 @@ def compiled(fn: Function) -> Function:
     """Positional arguments are traced, and keyword arguments are static."""
 
     @functools.wraps(fn)
-    def call(*args: PyTree, **static: Any) -> PyTree:
+    def call(*args: PyTree, **static: Hashable) -> PyTree:
         leaves, treedef = jax.tree.flatten(args)
-        shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
+        shapes = tuple((shape_of(a), getattr(a, "dtype", type(a))) for a in leaves)
         outermost = may_take_options(leaves)
         key = (fn, Static(treedef), shapes, outermost, *static.items())
         with _lock:
@@ -58,8 +61,8 @@ def _taken(key: tuple) -> _Entry | None:
     return None
 
 
-def _jitted(fn: Function, treedef: Any, static: dict, examples: list | None) -> Any:
-    def flat(*leaves: Any) -> PyTree:
+def _jitted(fn: Function, treedef: PyTreeDef, static: dict, examples: list | None) -> Function:
+    def flat(*leaves: jax.Array) -> PyTree:
         return fn(*treedef.unflatten(leaves), **static)
 
     flat.__name__ = fn.__name__

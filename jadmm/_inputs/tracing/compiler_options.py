@@ -8,18 +8,18 @@ own program only, and only where JAX takes them: outside any trace, and if this 
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
+from jax.extend import core
 
 from jadmm._inputs.tracing.inspection import entries, equations
 
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _LARGEST_ARRAY = 2**18  # entries; on larger ones its kernels are up to a fifth slower
 _LARGEST_SCATTER = 64  # indices
 
 
-def may_take_options(leaves: Sequence[Any]) -> bool:
+def may_take_options(leaves: Sequence[object]) -> bool:
     """Inside the user's `jax.jit` even an operation on constants is traced."""
     if not _are_known() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return False
@@ -31,7 +31,7 @@ def _zero() -> jax.Array:
     return jax.numpy.zeros(())
 
 
-def options_for(jaxpr: Any) -> dict[str, Any]:
+def options_for(jaxpr: core.Jaxpr) -> dict[str, str | bool]:
     # A sparse product becomes a scatter only when it is lowered.
     scatters = (e for e in equations(jaxpr) if e.primitive.name.startswith(("scatter", "bcoo")))
     few = all(entries(eqn.invars[1]) <= _LARGEST_SCATTER for eqn in scatters)

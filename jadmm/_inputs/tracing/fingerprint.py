@@ -13,15 +13,17 @@ import os
 import types
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Static, is_array, is_traced
 
+Atom: TypeAlias = core.Var | core.Literal
 # These hold their derivative rules as closures that are new at each trace.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A rule may call a function with a rule of its own, often the same one. A solve takes two
@@ -51,11 +53,11 @@ class Fingerprint:
         return same_hash and self._parts == other._parts  # type: ignore[attr-defined]
 
 
-def fingerprint(jaxpr: Any, depth: int = _RULES) -> Fingerprint:
+def fingerprint(jaxpr: core.Jaxpr, depth: int = _RULES) -> Fingerprint:
     """Of everything in a jaxpr but the values of its `constvars`."""
     numbers = {id(v): n for n, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def atom(v: Any) -> Hashable:
+    def atom(v: Atom) -> Hashable:
         return (v.aval, _contents(v.val)) if isinstance(v, core.Literal) else numbers[id(v)]
 
     parts: list[Hashable] = [len(jaxpr.constvars)]
@@ -69,14 +71,14 @@ def fingerprint(jaxpr: Any, depth: int = _RULES) -> Fingerprint:
     return Fingerprint(*parts, tuple(map(atom, jaxpr.outvars)))
 
 
-def _parameters(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
+def _parameters(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, depth: int) -> Hashable:
     if eqn.primitive.name not in _CUSTOM_RULES:
         return tuple((name, _key(value, depth)) for name, value in eqn.params.items())
     primal = eqn.params["call_jaxpr"]
     return _key(primal, depth), _rule(jaxpr, eqn, depth) if depth and not _is_jaxs(eqn) else None
 
 
-def _is_jaxs(eqn: Any) -> bool:
+def _is_jaxs(eqn: core.JaxprEqn) -> bool:
     """Whether the rule is JAX's own. Tracing one takes milliseconds, in every layer of a net."""
     primal, rule = eqn.params["call_jaxpr"].jaxpr, eqn.params.get("jvp_jaxpr_fun")
     name, _, file = primal.debug_info.func_src_info.partition(" at ")
@@ -87,7 +89,7 @@ def _is_jaxs(eqn: Any) -> bool:
     return all(path.startswith(jax.__path__[0] + os.sep) for path in (file, source)) and not hidden
 
 
-def _rule(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
+def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, depth: int) -> Hashable:
     """The derivative of one equation, as programs."""
     inputs: list = [core.Var(v.aval) for v in eqn.invars]
     outputs = [core.Var(v.aval) for v in eqn.outvars]
@@ -98,8 +100,8 @@ def _rule(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
         if n >= eqn.params["num_consts"] and jnp.issubdtype(v.aval.dtype, jnp.inexact)
     ]
 
-    def derivative(moving: Sequence[int], *operands: Any) -> Any:
-        def call(*moved: Any) -> list:
+    def derivative(moving: Sequence[int], *operands: jax.Array) -> tuple:
+        def call(*moved: jax.Array) -> list:
             values = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
             results = evaluate(alone, *values.values())
             return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
@@ -126,17 +128,26 @@ def _rule(jaxpr: Any, eqn: Any, depth: int) -> Hashable:
     return tuple(program(some) for n in counts for some in itertools.combinations(inexact, n))
 
 
-def rewired(jaxpr: Any, inputs: list, eqns: list, outputs: list) -> Any:
+def opened(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    return jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
+
+
+def array_of(v: Atom) -> jax.core.ShapedArray:
+    """Its type, which no token or reference has."""
+    return cast(jax.core.ShapedArray, v.aval)
+
+
+def rewired(jaxpr: core.Jaxpr, inputs: list, eqns: list, outputs: list) -> core.Jaxpr:
     """A jaxpr with no constants, whose inputs and outputs have no names."""
     unnamed = jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=None)
     return core.Jaxpr([], inputs, outputs, eqns, jaxpr.effects, unnamed)
 
 
-def evaluate(jaxpr: Any, *operands: Any) -> list:
+def evaluate(jaxpr: core.Jaxpr, *operands: ArrayLike) -> list:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*operands)
 
 
-def _key(value: Any, depth: int) -> Hashable:
+def _key(value: object, depth: int) -> Hashable:
     if value is None or type(value) in (int, bool, str):
         return value
     if isinstance(value, tuple | list):
@@ -144,7 +155,7 @@ def _key(value: Any, depth: int) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         seen = _seen[depth]
         if value not in seen:
-            code = fingerprint(getattr(value, "jaxpr", value), depth)
+            code = fingerprint(opened(value), depth)
             seen[value] = Fingerprint(code, *map(_contents, getattr(value, "consts", ())))
         return seen[value]
     if is_array(value) or isinstance(value, float | complex):
@@ -171,7 +182,7 @@ class _Behaviour:
     they are now, and not as they were when traced.
     """
 
-    def __init__(self, callback: Any) -> None:
+    def __init__(self, callback: object) -> None:
         self.callback = callback
 
     def __hash__(self) -> int:
@@ -181,7 +192,7 @@ class _Behaviour:
         return isinstance(other, _Behaviour) and _alike(self.callback, other.callback, 0)
 
 
-def _alike(first: Any, second: Any, depth: int) -> bool:
+def _alike(first: object, second: object, depth: int) -> bool:
     if first is second:
         return True
     if type(first) is not type(second) or depth > _DEEPEST_CLOSURE:
@@ -194,7 +205,7 @@ def _alike(first: Any, second: Any, depth: int) -> bool:
     )
 
 
-def _members(value: Any) -> tuple | None:
+def _members(value: object) -> tuple | None:
     """What decides how a function or an immutable container behaves; None for anything else."""
     if isinstance(value, tuple):
         return value

@@ -1,11 +1,10 @@
 """A traced function without its calls, so that a `jax.jit` inside it hides nothing."""
 
-from typing import Any
-
 import jax
 from jax.extend import core
 
 from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.tracing.fingerprint import Atom
 
 _CALLS = ("jit", "pjit", "checkpoint", "remat2")
 
@@ -13,12 +12,12 @@ _CALLS = ("jit", "pjit", "checkpoint", "remat2")
 def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
     closed = jax.make_jaxpr(fn)(*examples)
     constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    eqns: list[Any] = []
+    eqns: list[core.JaxprEqn] = []
 
-    def expand(jaxpr: Any, known: dict[Any, Any]) -> list[Any]:
+    def expand(jaxpr: core.Jaxpr, known: dict[core.Var, Atom]) -> list[Atom]:
         """Its results. Variables are new, since one jaxpr may be called twice."""
 
-        def atom(v: Any) -> Any:
+        def atom(v: Atom) -> Atom:
             return v if isinstance(v, core.Literal) else known[v]
 
         for eqn in jaxpr.eqns:
@@ -32,8 +31,10 @@ def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
                 inputs = [*called.jaxpr.constvars, *called.jaxpr.invars]
                 results = expand(called.jaxpr, dict(zip(inputs, held + operands, strict=True)))
             else:
-                results = [core.Var(v.aval) for v in eqn.outvars]
-                eqns.append(eqn.replace(invars=operands, outvars=results))
+                eqns.append(
+                    eqn.replace(invars=operands, outvars=[core.Var(v.aval) for v in eqn.outvars])
+                )
+                results = list(eqns[-1].outvars)
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(atom, jaxpr.outvars))
 

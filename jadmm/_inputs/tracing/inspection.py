@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jadmm._inputs.arguments import shape_of
 from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.tracing.fingerprint import opened
 from jadmm._inputs.tracing.inlining import inlined
 
 _LINEAR = {
@@ -108,13 +110,12 @@ def primitives(jaxpr: core.Jaxpr) -> set[str]:
 
 
 def entries(variable: core.Var | core.Literal) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    return math.prod(shape_of(variable.aval))
 
 
 def _inner(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
     values = [*eqn.params.values(), *eqn.params.get("branches", ())]
-    nested = (getattr(value, "jaxpr", value) for value in values)
-    return [jaxpr for jaxpr in nested if hasattr(jaxpr, "eqns")]
+    return [opened(value) for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

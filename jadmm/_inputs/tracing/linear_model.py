@@ -4,18 +4,18 @@ Its Hessian is φ″(z)·∇z∇zᵀ. A sum of those takes one product of matric
 semidefinite by taking |φ″|.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
 
 from jadmm._inputs.node import PyTree
-from jadmm._inputs.tracing.fingerprint import evaluate, rewired
+from jadmm._inputs.tracing.fingerprint import array_of, evaluate, rewired
 from jadmm._inputs.tracing.inlining import inlined
-from jadmm._inputs.tracing.inspection import degrees_of_variables
+from jadmm._inputs.tracing.inspection import degrees_of_variables, entries
 
 
 class LinearModel(NamedTuple):
@@ -26,7 +26,7 @@ class LinearModel(NamedTuple):
 
 
 def as_linear_model(
-    loss: Callable[[Array, PyTree], Array], like: Any, data: PyTree
+    loss: Callable[[Array, PyTree], Array], like: Array | jax.ShapeDtypeStruct, data: PyTree
 ) -> LinearModel | None:
     """None unless `loss(x, data)` is seen to be a linear model."""
     closed = inlined(loss, like, data)
@@ -54,13 +54,12 @@ def as_linear_model(
     return LinearModel(curvature, jax.grad(linear))
 
 
-def _is_cut(jaxpr: Any, eqn: Any, degrees: dict[int, int]) -> bool:
+def _is_cut(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, degrees: dict[int, int]) -> bool:
     """Whether the equation gives one real number, linear in x, without which x has no effect."""
-    z, *others = eqn.outvars or [None]
-    if others or degrees.get(id(z)) != 1 or math.prod(z.aval.shape) != 1:
+    if len(eqn.outvars) != 1 or degrees.get(id(z := eqn.outvars[0])) != 1 or entries(z) != 1:
         return False
     moving = {id(jaxpr.invars[0])}
     for other in jaxpr.eqns:
         if other is not eqn and moving.intersection(map(id, other.invars)):
             moving.update(map(id, other.outvars))
-    return jnp.issubdtype(z.aval.dtype, jnp.floating) and id(jaxpr.outvars[0]) not in moving
+    return jnp.issubdtype(array_of(z).dtype, jnp.floating) and id(jaxpr.outvars[0]) not in moving

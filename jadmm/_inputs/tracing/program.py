@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Function, Node, PyTree, freeze, is_traced, thaw
-from jadmm._inputs.tracing.fingerprint import evaluate, fingerprint, rewired
+from jadmm._inputs.tracing.fingerprint import Atom, array_of, evaluate, fingerprint, rewired
 from jadmm._inputs.tracing.retyping import on_current_mesh
 from jadmm._inputs.tracing.reverse_only import has_second_derivatives, with_differences
 
@@ -24,7 +26,7 @@ from jadmm._inputs.tracing.reverse_only import has_second_derivatives, with_diff
 class Code:
     """A jaxpr of (scalars, captured arrays, arguments), and the tree of its results."""
 
-    def __init__(self, jaxpr: Any, results: Any, dtypes: tuple, smooth: int) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, results: PyTreeDef, dtypes: tuple, smooth: int) -> None:
         self.jaxpr, self.results = jaxpr, results
         self.dtypes = dtypes  # of the scalars, which travel as one array per dtype
         self.smooth = smooth  # how many leading arguments hold x, if this is a loss
@@ -70,7 +72,7 @@ class Program(Node):
         for value, moving in zip(self.captured, self.moving, strict=True):
             captured.append(value if moving else lax.stop_gradient(value))
         slots = self.code.jaxpr.invars[len(captured) :]
-        given = [_fitted(a, v.aval) for a, v in zip(numbers(args), slots, strict=True)]
+        given = [_fitted(a, array_of(v)) for a, v in zip(numbers(args), slots, strict=True)]
         run = with_differences(self.code.run) if self.is_reverse_only else self.code.run
         return thaw(jax.tree.unflatten(self.code.results, run(*captured, *given)))
 
@@ -113,19 +115,21 @@ def outline(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: object) -> Array | np.ndarray:
     return value if isinstance(value, jax.Array) else np.asarray(value)
 
 
-def _without_literals(jaxpr: Any) -> tuple[Any, Sequence[np.ndarray], Sequence[Any]]:
+def _without_literals(
+    jaxpr: core.Jaxpr,
+) -> tuple[core.Jaxpr, Sequence[np.ndarray], Sequence[object]]:
     """Make inputs of the constants, the float literals and the array literals."""
-    scalars: dict[Any, np.ndarray] = {}
-    arrays: dict[Any, Any] = {}
+    scalars: dict[core.Var, np.ndarray] = {}
+    arrays: dict[core.Var, object] = {}
 
-    def lifted(atom: Any) -> Any:
+    def lifted(atom: Atom) -> Atom:
         if not isinstance(atom, core.Literal):
             return atom
-        aval: Any = atom.aval
+        aval = array_of(atom)
         variable = core.Var(aval)
         if aval.shape:
             arrays[variable] = atom.val
@@ -135,7 +139,7 @@ def _without_literals(jaxpr: Any) -> tuple[Any, Sequence[np.ndarray], Sequence[A
             return atom
         return variable
 
-    def rewritten(eqn: Any) -> Any:
+    def rewritten(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if not any(isinstance(atom, core.Literal) for atom in eqn.invars):
             return eqn
         # XLA turns a known exponent into products and square roots.
@@ -147,15 +151,19 @@ def _without_literals(jaxpr: Any) -> tuple[Any, Sequence[np.ndarray], Sequence[A
     return rewired(jaxpr, inputs, eqns, outputs), list(scalars.values()), list(arrays.values())
 
 
-def _fitted(value: Any, aval: Any) -> Array:
+def _fitted(value: ArrayLike, aval: jax.core.ShapedArray) -> Array:
     if jnp.shape(value) != aval.shape:
         raise ValueError(f"expected an array of shape {aval.shape}, got {jnp.shape(value)}")
-    return value if getattr(value, "dtype", None) == aval.dtype else jnp.asarray(value, aval.dtype)
+    return (
+        value
+        if isinstance(value, Array) and value.dtype == aval.dtype
+        else jnp.asarray(value, aval.dtype)
+    )
 
 
 @functools.lru_cache(maxsize=16)  # a compilation asks many times about its few functions
 def _is_twice_differentiable(code: Code, captured: int) -> bool:
-    avals = [v.aval for v in code.jaxpr.invars]
+    avals = list(map(array_of, code.jaxpr.invars))
     places = range(captured, captured + code.smooth)
     variables = [n for n in places if jnp.issubdtype(avals[n].dtype, jnp.inexact)]
     return has_second_derivatives(on_current_mesh(code.jaxpr), variables)

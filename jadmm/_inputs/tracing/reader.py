@@ -6,7 +6,6 @@ comes back in its place. Nothing that is compiled ever calls the user's Python.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from jadmm._inputs import modes
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree, Static, freeze, is_builtin
-from jadmm._inputs.regularizer import FLAGS, operator_or_none
+from jadmm._inputs.regularizer import FLAGS, Operator, all_are, operator_or_none
 from jadmm._inputs.tracing.inspection import primitives
 from jadmm._inputs.tracing.program import Program, outline, trace
 from jadmm._inputs.tracing.purity import snapshot
@@ -90,7 +89,7 @@ class Reader:
 
         return self._unless_known(source or fn, read, examples, args, smooth=True)
 
-    def operator(self, operator: Any, layout: Layout) -> Any:
+    def operator(self, operator: Operator | None, layout: Layout) -> Operator | None:
         if is_builtin(operator):
             return operator
         return self.rule(lambda _, operator: operator, layout, None, args=(operator,))(None)
@@ -99,11 +98,11 @@ class Reader:
         """`make(data, *args)`, which returns an operator or None, as a function of the data."""
         args, found = self.typed(args), {}
 
-        def builtin(args: tuple, data: PyTree) -> Any:
+        def builtin(args: tuple, data: PyTree) -> Operator | None:
             operator = operator_or_none(make(data, *args))
             if is_builtin(operator):
                 return self.typed(operator)
-            found.update({name: bool(getattr(operator, name, False)) for name in FLAGS})
+            found.update({name: all_are(name, operator) for name in FLAGS})
             return None
 
         def value(args: tuple, data: PyTree, x: PyTree) -> Array:

@@ -14,9 +14,10 @@ from jax.extend.core import primitives
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jadmm._inputs.node import Function
+from jadmm._inputs.tracing.fingerprint import Atom, opened
 
 
-def on_current_mesh(jaxpr: Any) -> Any:
+def on_current_mesh(jaxpr: core.Jaxpr) -> core.Jaxpr:
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty and not any(_has_mesh(v.aval) for v in jaxpr.invars):
         return jaxpr
@@ -25,22 +26,24 @@ def on_current_mesh(jaxpr: Any) -> Any:
     return _retyped(jaxpr, NamedSharding(mesh, PartitionSpec()), context)
 
 
-def _has_mesh(aval: Any) -> bool:
-    return hasattr(aval, "sharding") and not aval.sharding.mesh.empty
+def _has_mesh(aval: object) -> bool:
+    return isinstance(aval, jax.core.ShapedArray) and not aval.sharding.mesh.empty
 
 
-def _retyped(jaxpr: Any, whole: NamedSharding, context: Any) -> Any:
-    variables: dict[int, Any] = {}
+def _retyped(jaxpr: core.Jaxpr, whole: NamedSharding, context: Any) -> core.Jaxpr:
+    variables: dict[int, core.Var] = {}
 
-    def atom(v: Any) -> Any:
+    def variable(v: core.Var) -> core.Var:
         if not isinstance(v.aval, jax.core.ShapedArray):
             return v
-        aval = v.aval.update(sharding=whole)
-        if isinstance(v, core.Literal):
-            return core.Literal(_on_host(v.val), aval)
-        return variables.setdefault(id(v), type(v)(aval))
+        return variables.setdefault(id(v), type(v)(v.aval.update(sharding=whole)))
 
-    def parameter(eqn: Any, name: str, value: Any) -> Any:
+    def atom(v: Atom) -> Atom:
+        if isinstance(v, core.Var):
+            return variable(v)
+        return core.Literal(_on_host(v.val), v.aval.update(sharding=whole))
+
+    def parameter(eqn: core.JaxprEqn, name: str, value: Any) -> Any:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             return inner(value)
         if name in ("branches", "jaxprs"):
@@ -52,23 +55,25 @@ def _retyped(jaxpr: Any, whole: NamedSharding, context: Any) -> Any:
         is_placed = name in ("sharding", "out_sharding") and isinstance(value, NamedSharding)
         return None if is_placed else value
 
-    def inner(value: Any) -> Any:
-        moved = _retyped(getattr(value, "jaxpr", value), whole, context)
+    def inner(value: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr | core.ClosedJaxpr:
+        moved = _retyped(opened(value), whole, context)
         if not isinstance(value, core.ClosedJaxpr):
             return moved
         return core.ClosedJaxpr(moved, list(map(_on_host, value.consts)))
 
-    def equation(eqn: Any) -> Any:
+    def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if eqn.primitive.name in ("reshard", "sharding_constraint"):
             eqn = eqn.replace(primitive=primitives.copy_p, params={}, ctx=context)
         elif eqn.primitive.name != "shard_map":  # the user's own has a mesh of its own
             params = {name: parameter(eqn, name, value) for name, value in eqn.params.items()}
             eqn = eqn.replace(params=params, ctx=context)
-        return eqn.replace(invars=list(map(atom, eqn.invars)), outvars=list(map(atom, eqn.outvars)))
+        return eqn.replace(
+            invars=list(map(atom, eqn.invars)), outvars=list(map(variable, eqn.outvars))
+        )
 
     return jaxpr.replace(
-        constvars=list(map(atom, jaxpr.constvars)),
-        invars=list(map(atom, jaxpr.invars)),
+        constvars=list(map(variable, jaxpr.constvars)),
+        invars=list(map(variable, jaxpr.invars)),
         eqns=list(map(equation, jaxpr.eqns)),
         outvars=list(map(atom, jaxpr.outvars)),
     )
@@ -80,7 +85,7 @@ def _forward(thunk: Any, home: Any, move: Function, *zeros: bool) -> tuple:
     return move(jaxpr), list(map(_on_host, consts)), *rest
 
 
-def _backward(rule: Any, home: Any, move: Function, *args: Any) -> list:
+def _backward(rule: Any, home: Any, move: Function, *args: object) -> list:
     arrays = {n: a for n, a in enumerate(args) if isinstance(a, jax.Array)}
 
     def call(arrays: dict) -> list:
@@ -104,6 +109,6 @@ _RULES: dict[str, Function] = {
 }
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: object) -> object:
     placed = _has_mesh(jax.typeof(value))
     return np.array(value) if placed and not isinstance(value, jax.core.Tracer) else value

@@ -7,20 +7,21 @@ anyone's answer, so a derivative of the solve itself is refused.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.typing import DTypeLike
 
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.tracing.fingerprint import evaluate
+from jadmm._inputs.tracing.fingerprint import array_of, evaluate
 from jadmm._inputs.tracing.inspection import primitives
 
 
-def has_second_derivatives(jaxpr: Any, variables: Sequence[int]) -> bool:
+def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
     """Whether a batch of Hessian-vector products can be traced."""
     # JAX's own primitives and `custom_jvp` rules can be differentiated any number of times.
     if not any("custom_vjp" in name or "callback" in name for name in primitives(jaxpr)):
@@ -30,7 +31,7 @@ def has_second_derivatives(jaxpr: Any, variables: Sequence[int]) -> bool:
         x, loss = _of_some(lambda *all_: evaluate(jaxpr, *all_), operands, variables)
         return jax.jvp(jax.grad(loss), (x,), (x,))
 
-    batch = [jax.ShapeDtypeStruct((2, *v.aval.shape), v.aval.dtype) for v in jaxpr.invars]
+    batch = [jax.ShapeDtypeStruct((2, *a.shape), a.dtype) for a in map(array_of, jaxpr.invars)]
     try:
         traced = jax.make_jaxpr(jax.vmap(product))(*batch)
     except Exception:  # each library refuses with an error of its own
@@ -47,7 +48,7 @@ def _with(operands: Sequence[Array], places: Sequence[int], x: list[Array]) -> l
     return list((dict(enumerate(operands)) | dict(zip(places, x, strict=True))).values())
 
 
-def _moving(tangents: Sequence[Any]) -> tuple[list[int], list[Array]]:
+def _moving(tangents: Sequence[Array]) -> tuple[list[int], list[Array]]:
     places = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     return places, [tangents[n] for n in places]
 
@@ -95,7 +96,7 @@ def _value_and_gradient(run: Function, places: Sequence[int]) -> Function:
     return both
 
 
-def _slope(gradient: list[Array], direction: list[Array], dtype: Any) -> Array:
+def _slope(gradient: list[Array], direction: list[Array], dtype: DTypeLike) -> Array:
     products = (jnp.sum(g * v).real for g, v in zip(gradient, direction, strict=True))
     return jnp.asarray(sum(products), dtype)
 

@@ -15,8 +15,6 @@ References:
     analysis", Math. Program. 160, 2016, for scaling B in place of a line search.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -107,7 +105,7 @@ class QuasiNewton:
 
     def propose(self, search: Search) -> Search:
         x, gradient, weights = search.x, search.evaluation.gradient, search.metric.bound
-        wanted: Any = True
+        wanted: Array | bool = True
         if (memoryless := search.memoryless) is not None:
             gradient, wanted = gradient + memoryless.correction, ~memoryless.active
             weights = jnp.where(wanted, weights, memoryless.weight)

@@ -38,7 +38,7 @@ class BarzilaiBorwein(NamedTuple):
     def times(self, v: Array) -> Array:
         return self.bound * v
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         return plain
 
     def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "BarzilaiBorwein":

@@ -78,7 +78,7 @@ class Blocks(NamedTuple):
             matrix = matrix.plus(Arrow.of(weigh, matrix.pattern, like, like.size))
         return Factored(Factor.of(matrix).solve, matrix.diagonal)
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         if model.regularizer.absent:  # then R is zero
             return model.newton_step(-self.resolvent(model.gradient))
         return when(wanted, lambda _: minimiser(self, model, plain, budget), plain, budget.unrolled)

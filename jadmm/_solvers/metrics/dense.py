@@ -84,7 +84,7 @@ class Dense(NamedTuple):
     def resolvent(self, v: Array) -> Array:
         return (self.inverse @ v.ravel()).reshape(v.shape) / self.scale
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         if model.regularizer.absent:  # then R is zero
             return model.newton_step(-self.resolvent(model.gradient))
         return when(wanted, lambda _: minimiser(self, model, plain, budget), plain, budget.unrolled)

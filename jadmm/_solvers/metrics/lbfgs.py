@@ -101,7 +101,7 @@ class LBFGS(NamedTuple):
         mix = jnp.linalg.solve(system, weights * jnp.tensordot(passed, residual, residual.ndim))
         return (residual + jnp.tensordot(weights * mix, self.pairs, 1)) * self.units / self.diagonal
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         if model.regularizer.absent:  # then R is zero
             return model.newton_step(-self.resolvent(model.gradient))
 

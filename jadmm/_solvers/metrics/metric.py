@@ -138,7 +138,7 @@ class Metric(Protocol):
     def times(self, v: Array) -> Array:
         """Bv."""
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         """The prox in B. `plain` is the step in `bound`, which is returned unless `wanted`."""
 
     def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> Self:

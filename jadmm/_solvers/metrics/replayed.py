@@ -64,7 +64,7 @@ class Replayed(NamedTuple):
     def times(self, v: Array) -> Array:
         return self.dense.times(v)
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array, budget: Budget) -> Trial:
+    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
         return self.dense.minimise(model, plain, wanted, budget)
 
     def scaled(self, factor: Array) -> "Replayed":

@@ -9,7 +9,6 @@ References:
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg.loops import choose
@@ -17,16 +16,12 @@ from jadmm._problems.consensus_form import BlockLoss
 from jadmm._results.certificate import Certificate
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.paper.consensus import Copy, Iterate, PaperConsensus
-from jadmm._solvers.paper.penalties import linearized_ratio
 
 
 class Algorithm3(PaperConsensus):
     """To watch L, a block's `extra` holds the point and the value of its last gradient."""
 
     name = "linearized consensus ADMM (Algorithm 3)"
-
-    def is_center_active(self, active: Active | None) -> bool:
-        return True
 
     def block_steps(self, iterate: Iterate, active: Active | None) -> Iterate:
         rho, x0 = self.rho(iterate), iterate.x0
@@ -55,9 +50,6 @@ class Algorithm3(PaperConsensus):
         return choose(rejected & (self.solver.rho is None), block, moved)._replace(
             estimate=estimate
         )
-
-    def least_penalty(self, lipschitz: Array) -> Array:
-        return linearized_ratio(jnp.asarray(self.period, lipschitz.dtype)) * lipschitz
 
     def start(self, x: Array) -> Iterate:
         iterate = super().start(x)

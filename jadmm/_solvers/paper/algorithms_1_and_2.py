@@ -26,7 +26,6 @@ from jadmm._results.certificate import Certificate
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.paper.base import Settings
 from jadmm._solvers.paper.consensus import Copy, Iterate, PaperConsensus
-from jadmm._solvers.paper.penalties import exact_penalty
 from jadmm._solvers.subproblem import Subproblem, minimise
 
 _LARGEST_FACTORISED = 128  # variables; beyond, K inverses cost more than they save
@@ -98,10 +97,6 @@ class Algorithm2(PaperConsensus):
         return choose(rejected & (self.solver.rho is None), block, moved)._replace(
             estimate=estimate
         )
-
-    def least_penalty(self, lipschitz: Array) -> Array:
-        given = self.solver.weak_convexity is not None
-        return exact_penalty(lipschitz, self.per_block("weak_convexity") if given else lipschitz)
 
     def start(self, x: Array) -> Iterate:
         iterate, count = super().start(x), self.form.count

@@ -1,11 +1,12 @@
 """What Algorithms 1 to 3 share: the x₀ step, the constants, and the paper's measures."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jadmm._inputs.arguments import shaped
 from jadmm._inputs.node import PyTree
@@ -18,7 +19,7 @@ from jadmm._results.solution import Record
 from jadmm._solvers.iteration import Active
 from jadmm._solvers.paper.base import PaperAlgorithm, Settings, Upkeep
 from jadmm._solvers.paper.lipschitz import FLAT_SHARE, Estimate, review
-from jadmm._solvers.paper.penalties import MARGIN
+from jadmm._solvers.paper.penalties import MARGIN, exact_penalty, linearized_ratio
 
 
 class Copy(NamedTuple):
@@ -27,13 +28,13 @@ class Copy(NamedTuple):
     x: Array
     y: Array
     estimate: Estimate | None  # None when the user gave L
-    extra: Any
+    extra: PyTree  # each algorithm says what these two hold
 
 
 class Iterate(NamedTuple):
     x0: Array
     blocks: Copy
-    cache: Any
+    cache: PyTree
     upkeep: Upkeep
 
     @property
@@ -73,20 +74,29 @@ class PaperConsensus(PaperAlgorithm[Iterate]):
         self.form, self.solver = form, solver
         self.adaptive = solver.lipschitz is None
 
-    def per_block(self, name: str) -> Array:
-        return shaped(getattr(self.solver, name), name, (self.form.count,), self.form.space.dtype)
+    def per_block(self, setting: ArrayLike | None, name: str) -> Array:
+        return shaped(setting, name, (self.form.count,), self.form.space.dtype)
 
-    @abstractmethod
     def least_penalty(self, lipschitz: Array) -> Array:
         """The theory certifies any ρₖ above this."""
+        if not self.solver.exact:
+            return linearized_ratio(jnp.asarray(self.period, lipschitz.dtype)) * lipschitz
+        given = self.solver.weak_convexity
+        return exact_penalty(
+            lipschitz, lipschitz if given is None else self.per_block(given, "weak_convexity")
+        )
 
     def lipschitz(self, iterate: Iterate) -> Array:
         estimate = iterate.blocks.estimate
-        return self.per_block("lipschitz") if estimate is None else estimate.lipschitz
+        return (
+            self.per_block(self.solver.lipschitz, "lipschitz")
+            if estimate is None
+            else estimate.lipschitz
+        )
 
     def rho(self, iterate: Iterate) -> Array:
         if self.solver.rho is not None:
-            return self.per_block("rho")
+            return self.per_block(self.solver.rho, "rho")
         rho = MARGIN * self.least_penalty(self.lipschitz(iterate))
         return jnp.where(rho > 0, rho, jnp.where(rho.max() > 0, FLAT_SHARE * rho.max(), 1))
 
@@ -123,7 +133,8 @@ class PaperConsensus(PaperAlgorithm[Iterate]):
         return (rho @ blocks.x + blocks.y.sum(axis=0)) / total, 1 / total
 
     def is_center_active(self, active: Active | None) -> Array | bool:
-        return True if active is None else active.x0
+        """In Algorithm 3 it always is."""
+        return True if active is None or not self.solver.exact else active.x0
 
     @abstractmethod
     def block_steps(self, iterate: Iterate, active: Active | None) -> Iterate:

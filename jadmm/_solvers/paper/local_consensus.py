@@ -37,7 +37,6 @@ from jadmm._solvers.paper.base import Settings, Upkeep, with_prices
 from jadmm._solvers.paper.consensus import Copy, PaperConsensus
 from jadmm._solvers.paper.inner_terms import minimise_with_terms
 from jadmm._solvers.paper.lipschitz import Estimate
-from jadmm._solvers.paper.penalties import exact_penalty, linearized_ratio
 from jadmm._solvers.subproblem import Subproblem, minimise
 
 Prices = dict[int, Array]
@@ -89,15 +88,6 @@ class LocalConsensus(PaperConsensus):
         if solver.inner is not None and (rows or not local.examples[0].regularizer.absent):
             raise ValueError("inner must be None if there are terms, or a regularizer in local")
         self.name = (Algorithm2 if solver.exact else Algorithm3).name
-
-    def is_center_active(self, active: Active | None) -> Array | bool:
-        return super().is_center_active(active) if self.solver.exact else True
-
-    def least_penalty(self, lipschitz: Array) -> Array:
-        if not self.solver.exact:
-            return linearized_ratio(jnp.asarray(self.period, lipschitz.dtype)) * lipschitz
-        given = self.solver.weak_convexity is not None
-        return exact_penalty(lipschitz, self.per_block("weak_convexity") if given else lipschitz)
 
     def start(self, x: Array) -> Iterate:
         (_, x0, y), u = self.local.evaluate(x), self.local.space.split(x)[1]

@@ -1,10 +1,11 @@
 """`Exact` and `Linearized`: their settings, and which of the paper's algorithms each runs."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax.typing import ArrayLike
 
 from jadmm._inputs.arguments import nonnegative, positive, whole_number
+from jadmm._inputs.node import Function
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.block_terms_form import BlockTermsForm
 from jadmm._problems.composite_form import CompositeForm
@@ -28,6 +29,7 @@ from jadmm._solvers.paper.in_a_metric import InAMetric
 from jadmm._solvers.paper.limited_sharing import LimitedSharing
 from jadmm._solvers.paper.local_consensus import LocalConsensus
 from jadmm._solvers.solver import BuiltIn, checked_schedule
+from jadmm._solvers.subproblem import Optimiser
 from jadmm.schedules import Schedule
 
 
@@ -123,7 +125,7 @@ class Exact(_Paper):
         weak_convexity: ArrayLike | None = None,
         schedule: Schedule | None = None,
         sequential: bool = False,
-        inner: Any = None,
+        inner: Optimiser | Function | None = None,
         metric: str | None = None,
         inner_steps: int | None = None,
     ) -> None:

@@ -90,6 +90,7 @@ class Prox(Given):
 
     def solve(self, factor: None, anchor: Anchor, v: Array, penalty: Array) -> Stepped:
         problem, (term,) = self.problem, self.problem.terms
+        assert term.multiple is not None
         steps = 1 / (penalty * term.multiple**2)
         center = (v - term.offset) / term.multiple - steps * anchor.gradient
         x = problem.h.prox(center, problem.h.taken(steps))

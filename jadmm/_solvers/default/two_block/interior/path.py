@@ -26,8 +26,9 @@ class Path(NamedTuple):
     ) -> "Path":
         """With slacks of at least `length`, or duals of at least `force`, and like products."""
         y, mu, exact = kinks.shares(y), length * force, jnp.zeros_like(kinks.paired)
-        if problem.degree > 2 and problem.terms[-1].multiple is not None:
-            x, exact = _within_bounds(problem, kinks, x, _PUSH * length)
+        if problem.degree > 2 and (multiple := problem.terms[-1].multiple) is not None:
+            move, exact = _within_bounds(problem, kinks, x, _PUSH * length)
+            x += move / multiple
         slacks = jnp.maximum(kinks.signs * kinks.per_pair(problem.image(x) - kinks.at), 0)
         duals = jnp.maximum(kinks.signs * (kinks.slopes - kinks.per_pair(y)), 0)
         exact &= slacks > 0
@@ -63,7 +64,7 @@ class Path(NamedTuple):
 
 
 def _within_bounds(problem: TwoBlock, kinks: Kinks, x: Array, push: Array) -> tuple[Array, Array]:
-    """x inside the bounds of the last term, where f may end; and the pairs of those bounds.
+    """The move of the last term's rows into their bounds, where f may end; and those pairs.
 
     If their slacks begin as the true distances, they stay so, and x never leaves.
     """
@@ -72,4 +73,4 @@ def _within_bounds(problem: TwoBlock, kinks: Kinks, x: Array, push: Array) -> tu
     move = problem.split(jnp.clip(image, lower + push, upper - push) - image)[-1]
     last = problem.join([0.0] * (len(problem.terms) - 1) + [1.0]) > 0
     bounds = (jnp.arange(len(kinks.paired)) < 2)[:, None] & last
-    return x + move / problem.terms[-1].multiple, kinks.paired & bounds
+    return move, kinks.paired & bounds
