@@ -1,6 +1,5 @@
 """Fixed pseudo-random vectors, and what products with them tell about a linear map."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jadmm._linalg.vectors import ratio
+from jadmm._linalg.vectors import ratio, row_max, row_sum
 
 Map = Callable[[Array], Array]
 A = TypeVar("A", Array, np.ndarray)
@@ -63,11 +62,9 @@ def row_norms_and_image(
     if sizes.size <= _WIDEST_BATCH:
         probes = sizes * _jittered(_probes((count, *sizes.shape), sizes.dtype), jitter)
         images = jax.vmap(linear)(probes if v is None else jnp.append(probes, v[None], 0))
-        rows = jnp.unstack(jnp.abs(images[:count]))
-        largest = functools.reduce(jnp.maximum, rows)
+        largest = row_max(jnp.abs(images[:count]))
         # Scaled, so that no square overflows or vanishes.
-        scale = jnp.where(largest > 0, largest, 1)
-        squares = functools.reduce(jnp.add, ((row / scale) ** 2 for row in rows))
+        squares = row_sum((images[:count] / jnp.where(largest > 0, largest, 1)) ** 2)
         return largest * jnp.sqrt(jnp.maximum(squares, 1) / count), images[-1]
     numbers = jnp.arange(count + (v is not None), dtype=jnp.uint32)
 

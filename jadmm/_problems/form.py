@@ -38,7 +38,7 @@ class Report(NamedTuple):
     )
     blocks: tuple[Array, Array] | None = None  # Consensus: their values and gradients at this x
     model: Model | None = None  # of the Hessian, if the solver has a good one
-    final: Array | None = None  # set by the driver: the last word does not rest on that model
+    final: Array | None = None  # set by the driver: the last check takes no shortcut
 
 
 class Form(ABC):

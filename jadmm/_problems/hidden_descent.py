@@ -45,7 +45,7 @@ class Landscape(NamedTuple):
     smooth: Map
     regularizer: Regularizer
     model: Model | None = None
-    final: Array | None = None  # no model may cut the test short
+    final: Array | None = None  # nothing may cut the test short
     is_curved: bool = True
     stiffness: Map | None = None  # what the rows add to the Hessian
     penalty: Callable[[Array], Array] | None = None  # and to the objective

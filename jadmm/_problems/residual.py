@@ -13,16 +13,15 @@ once x is huge in a flat direction, which the second does not. `row_residual.py`
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.hessian import Map, hessian_times
-from jadmm._linalg.loops import repeat, when
+from jadmm._linalg.loops import when
 from jadmm._linalg.probes import row_norms_and_image
-from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding, row_max, sums
+from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding, sums
 from jadmm._problems.hidden_descent import Landscape, hidden_descent, may_hide_descent
 
 
@@ -124,14 +123,15 @@ def cancelled(first: Array, second: Array) -> Array:
 
 
 class _Attempt(NamedTuple):
-    begun: Array
+    curved: Array  # these two say what the next one is to be
+    long: Array
+    open: Array
     rows: Array  # the curvature of each variable
     along: Array  # and that along x
     slope: Array  # |⟨r, x⟩|
     length: Array  # ‖r‖
     shares: Array  # each variable's dual residual
     residual: Array
-    hopeful: Array
     free: Array  # r, in the variables that h does not pin
 
 
@@ -149,7 +149,8 @@ def measure(
     """The measure without any rows, and each variable's dual residual.
 
     The curvature costs Hessian products, so it is added only if `thorough` and the test fails
-    without it, and would not fail as well with the most that the solver's model could give.
+    without it, and would not fail as well with the most that the solver's model could give. The
+    long one of the two test steps is taken only if the short one passes, or the check is the last.
     """
     h, floors, standard = landscape.regularizer, target.floors(x), PRECISION[x.dtype]
     sizes, weight, value = jnp.abs(x) + floors, delta or standard.delta, h.value(x)
@@ -170,38 +171,38 @@ def measure(
         return last._replace(rows=rows, along=root(jnp.abs(dot(x, image))) * extent)
 
     def attempt(last: _Attempt) -> _Attempt:
-        now = when(last.begun & landscape.is_curved, curved, last)
-        errors, subgradients, free = _errors(
-            x, evaluation.gradient, spread + now.rows, sizes, h, step
+        now = when(landscape.is_curved and last.curved & ~last.long, curved, last)
+        force = jnp.abs(evaluation.gradient) + spread + now.rows
+        errors, subgradient, free = _errors(
+            x, evaluation.gradient, force, sizes, h, step, last.long
         )
-        terms = spread + jnp.abs(subgradients)
+        terms = spread + jnp.abs(subgradient)
         scale = terms + weight * now.rows
         if h.congruent:
-            scale = jax.vmap(h.pooled)(scale)
+            scale = h.pooled(scale)
         elif not h.separable:
-            own = jnp.abs(evaluation.gradient) + spread + now.rows
-            scale += _shared(x, own, subgradients[0], h.mean or jnp.sum)
+            scale += _shared(x, force, subgradient, h.mean or jnp.sum)
         # With the curvature, the steps are too short to show a slope beside a huge x.
-        slope, extent, square = sums(errors[0] * x, terms[0] * sizes, row_max(errors**2))
-        slope = jnp.where(last.begun, last.slope, jnp.abs(slope + slope_of_rows))
+        slope, extent, square = sums(errors * x, terms * sizes, errors**2)
+        slope = jnp.where(last.curved | last.long, last.slope, jnp.abs(slope + slope_of_rows))
         gap = relative(slope, magnitude + weight * (extent + now.along))
-        errors = jnp.abs(errors)
-        shares, hopeful = row_max(relative(errors, scale)), jnp.ones((), bool)
+        shares = jnp.maximum(relative(jnp.abs(errors), scale), jnp.where(last.long, last.shares, 0))
+        residual = jnp.maximum(shares.max(), jnp.where(last.long, last.residual, gap))
+        passes = residual <= target.tol
+        bends = ~passes & ~last.curved & thorough & landscape.is_curved
         if landscape.model is not None:  # |Hᵢⱼ| ≤ √(Hᵢᵢ·Hⱼⱼ) if H is positive semidefinite
             units = jnp.sqrt(landscape.model.diagonal)
             most = _MODEL_ERROR * units * norm(units * sizes)
-            hopeful = ~jnp.any(errors > target.tol * (scale + weight * most))
-            hopeful |= False if landscape.final is None else landscape.final
-        length = jnp.where(last.begun, last.length, root(square))
-        found = shares, jnp.maximum(shares.max(), gap), hopeful, free
-        return _Attempt(jnp.ones((), bool), now.rows, now.along, slope, length, *found)
-
-    def is_open(last: _Attempt) -> Array:
-        failing = last.hopeful & ~(last.residual <= target.tol)
-        return ~last.begun | (thorough & landscape.is_curved & failing)
+            bends &= final | ~jnp.any(jnp.abs(errors) > target.tol * (scale + weight * most))
+        long = ~bends & ~last.long & (passes | final) & (h.convex and not h.absent)
+        length = jnp.maximum(last.length, jnp.where(last.curved, 0, root(square)))
+        found = now.rows, now.along, slope, length, shares, residual, free
+        return _Attempt(last.curved | bends, long, bends | long, *found)
 
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
-    end = repeat(is_open, attempt, _Attempt(no, zeros, zero, zero, zero, zeros, zero, no, zeros), 2)
+    final = no if landscape.final is None else landscape.final
+    begin = _Attempt(no, no, ~no, zeros, zero, zero, zero, zeros, zero, zeros)
+    end = lax.while_loop(lambda last: last.open, attempt, begin)
     residual, ceiling = end.residual, zero + far(x)
     # In float64 the curvature shows such a slope. A linear loss has none, and its rows a loose tol.
     if x.dtype == jnp.float32 or not landscape.is_curved:
@@ -230,39 +231,33 @@ def _shared(x: Array, own: Array, subgradient: Array, total: Map) -> Array:
 
 
 def _errors(
-    x: Array, gradient: Array, scale: Array, sizes: Array, regularizer: Regularizer, own_step: Array
+    x: Array,
+    gradient: Array,
+    force: Array,
+    sizes: Array,
+    h: Regularizer,
+    own_step: Array,
+    long: Array,
 ) -> tuple[Array, Array, Array]:
-    """r beyond the prox's own rounding, and ξ, with a row for each step; and r where x is free."""
-    if regularizer.absent:
-        # One that happens to be exactly zero is no less free.
-        return (
-            gradient[None],
-            jnp.zeros_like(x)[None],
-            jnp.where(gradient == 0, _least(x), gradient),
-        )
-    short, long = _test_steps(x, jnp.abs(gradient) + scale, sizes, regularizer)
-
-    def at(step: Array) -> tuple[Array, Array, Array]:
-        forward = x - step * gradient
-        point = regularizer.prox(forward, step)
-        # A prox that couples the entries spreads the rounding of the largest over all of them.
-        touched = jnp.where(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
-        apart = regularizer.separable or regularizer.congruent or regularizer.mean
-        touched = regularizer.pooled(touched) if apart else touched.max()
-        subgradient = (forward - point) / step
-        places = _PROX_ROUNDING if regularizer.closed_form else _ITERATIVE_ROUNDING
-        lost = places * epsilon(x) * touched / (step if regularizer.convex else short)
-        r = gradient + subgradient
-        # What is forgiven still counts as one rounding, so that no smaller tol is called met.
-        least = jnp.minimum(jnp.abs(r), epsilon(x) * jnp.abs(subgradient))
-        error = jnp.sign(r) * jnp.maximum(jnp.abs(r) - lost, least)
-        return error, subgradient, jnp.where(point == x, 0, r)
-
-    if regularizer.convex:
-        errors, subgradients, free = lax.map(at, jnp.stack([short, long]))
-    else:  # which points are fixed depends on the step, so it is the solver's
-        errors, subgradients, free = jax.tree.map(lambda row: row[None], at(own_step))
-    return errors, subgradients, free[-1]
+    """r beyond the prox's own rounding; ξ; and r where x is free."""
+    if h.absent:  # one that happens to be exactly zero is no less free
+        return gradient, jnp.zeros_like(x), jnp.where(gradient == 0, _least(x), gradient)
+    steps = _test_steps(x, force, sizes, h)
+    # Which points are fixed by a nonconvex h depends on the step, so it is the solver's.
+    step = jnp.where(long, steps[1], steps[0]) if h.convex else own_step
+    forward = x - step * gradient
+    point = h.prox(forward, step)
+    # A prox that couples the entries spreads the rounding of the largest over all of them.
+    touched = jnp.where(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
+    touched = h.pooled(touched) if h.separable or h.congruent or h.mean else touched.max()
+    subgradient = (forward - point) / step
+    places = _PROX_ROUNDING if h.closed_form else _ITERATIVE_ROUNDING
+    lost = places * epsilon(x) * touched / (step if h.convex else steps[0])
+    r = gradient + subgradient
+    # What is forgiven still counts as one rounding, so that no smaller tol is called met.
+    least = jnp.minimum(jnp.abs(r), epsilon(x) * jnp.abs(subgradient))
+    error = jnp.sign(r) * jnp.maximum(jnp.abs(r) - lost, least)
+    return error, subgradient, jnp.where(point == x, 0, r)
 
 
 def _test_steps(x: Array, force: Array, sizes: Array, h: Regularizer) -> tuple[Array, Array]:

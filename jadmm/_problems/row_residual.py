@@ -159,6 +159,7 @@ def measure_with_rows(
         landscape = Landscape(
             problem.f,
             problem.h,
+            final=report.final,
             is_curved=problem.degree >= 2,
             stiffness=lambda v: rows.stiffness(y, v),
             penalty=penalty,
