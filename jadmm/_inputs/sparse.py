@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm._inputs.arguments import is_sparse
+from jadmm._inputs.arguments import is_sparse, shape_of
 from jadmm._inputs.node import Node, PyTree, is_traced
 
 if TYPE_CHECKING:
@@ -55,6 +55,19 @@ class Ragged:
             indices=gathered(self._indices[:, 1:]),
             shape=self._matrix.shape[1:],
         )
+
+
+def known_pattern(matrix: PyTree) -> np.ndarray | None:
+    """The row and the column of each stored entry; None unless it is sparse, and they untraced."""
+    if hasattr(matrix, "tocoo"):  # once it is converted, even a constant is traced under jit
+        entries = matrix.tocoo()
+        return np.column_stack([entries.row, entries.col])
+    if not (is_sparse(matrix) and shape_of(matrix.indices)[1:] == (2,) and matrix.ndim == 2):
+        return None
+    if is_traced(matrix.indices):
+        return None
+    indices = np.asarray(matrix.indices)
+    return indices[np.all(indices < matrix.shape, axis=1)]  # the rest is padding
 
 
 def ragged_sparse(tree: PyTree, name: str) -> PyTree:

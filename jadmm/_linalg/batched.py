@@ -13,9 +13,9 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jadmm._linalg.cholesky import GROWTH, MOST_TRIES
+from jadmm._linalg.inverse import inverse_factor
 from jadmm._linalg.loops import repeat
 
 _WIDEST_BORDERED = 16  # rows; LAPACK's 2 µs for each call are then the lesser cost
@@ -59,13 +59,8 @@ def shifted_roots(matrices: Array, weights: Array, least: Array | float) -> tupl
 def _roots(matrices: Array) -> Array:
     """Not finite for a matrix that is not positive definite."""
     small = matrices.shape[-1] <= _WIDEST_BORDERED
-    on_cpu = _bordered if small else functools.partial(lax.map, _root)
-    return lax.platform_dependent(matrices, cpu=on_cpu, default=jax.vmap(_root))
-
-
-def _root(matrix: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    on_cpu = _bordered if small else functools.partial(lax.map, inverse_factor)
+    return lax.platform_dependent(matrices, cpu=on_cpu, default=jax.vmap(inverse_factor))
 
 
 def _bordered(matrices: Array) -> Array:

@@ -9,8 +9,9 @@ References:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
@@ -18,9 +19,26 @@ from jax.scipy.linalg import cho_solve
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import diagonal, epsilon
 
+T = TypeVar("T")
 LEAST_SHIFT = 10  # machine epsilons, which is the rounding in a factor, beside the diagonal
 GROWTH = 10
 MOST_TRIES = 24  # from the least shift in float64 to 1e8
+
+
+def shifted_enough(factorise: Callable[[Array], T], diagonal: Array, like: T) -> T:
+    """`factorise` of the least raised diagonal for which its result, shaped `like`, ends finite."""
+    size = jnp.abs(diagonal)
+    size = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
+
+    def attempt(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+        shift = GROWTH * carry[0]
+        factor = factorise(diagonal + shift * size)
+        first = jax.tree.leaves(factor)[0]
+        return shift, factor, jnp.isfinite(first[(-1,) * first.ndim])
+
+    least = jnp.asarray(LEAST_SHIFT * epsilon(size) / GROWTH, size.dtype)
+    begin = least, jax.tree.map(jnp.zeros_like, like), jnp.zeros((), bool)
+    return repeat(lambda carry: ~carry[2], attempt, begin, MOST_TRIES)[1]
 
 
 class Cholesky(NamedTuple):
@@ -31,18 +49,12 @@ class Cholesky(NamedTuple):
     @staticmethod
     def of(matrix: Array, added: Array | float = 0) -> "Cholesky":
         matrix, own = lax.stop_gradient((matrix, diagonal(matrix) + added))
-        size, eye = jnp.abs(own), jnp.eye(len(matrix), dtype=bool)
-        size = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            shift = GROWTH * carry[0]
-            shifted = jnp.where(eye, own + shift * size, matrix)
-            upper = lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
-            return shift, upper, jnp.isfinite(upper[-1, -1])
+        def factorise(entries: Array) -> Array:
+            shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), entries, matrix)
+            return lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
 
-        least = jnp.asarray(LEAST_SHIFT * epsilon(matrix) / GROWTH, matrix.dtype)
-        begin = least, jnp.zeros_like(matrix), jnp.zeros((), bool)
-        return Cholesky(repeat(lambda carry: ~carry[2], attempt, begin, MOST_TRIES)[1])
+        return Cholesky(shifted_enough(factorise, own, matrix))
 
     def solve(self, target: Array) -> Array:
         """For a vector, or for the columns of a matrix."""

@@ -13,6 +13,7 @@ _INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
 _CHOLESKY_SPEEDUP, _EIGENVALUE_SPEEDUP = 70, 4
 _SCATTER, _LONGEST_ROW = 4, 4  # of one entry; and a guess, beside the mean row
 _SMALL_CALL, _BLOCK_SPEEDUP = 50, 2  # for each row of a small factorisation; and n³ over the rest
+_LINK = 50_000  # the small kernels of one block of a chain
 # These were chosen on the splits benchmark and the random splits.
 _SEMISMOOTH_STEPS, _VARIABLES_PER_STEP = 5, 20
 _SEMISMOOTH_SPEEDUP, _LIGHT_OVERHEAD = 10, 30_000
@@ -40,6 +41,11 @@ def blocks(count: int, size: int, border: int) -> int:
     """Of eliminating them from an arrow."""
     own = _SMALL_CALL * size + min(size**3 // _BLOCK_SPEEDUP, _SMALL_CALL * size**2 + inverse(size))
     return count * own + product(count * size, size + border, border)
+
+
+def chain(count: int, width: int) -> int:
+    """Of a block tridiagonal factor, and of the few solves that it serves."""
+    return count * (_LINK + 3 * product(width, width, width) + inverse(width))
 
 
 def semismooth_steps(size: int) -> int:

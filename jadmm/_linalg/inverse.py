@@ -44,12 +44,13 @@ def _factor(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def _inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array) -> Array:
+    """R, with RᵀR the inverse. Only the lower triangle is read."""
     return solve_triangular(_factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
 def _whole(matrix: Array) -> Array:
-    root = _inverse_factor(matrix)
+    root = inverse_factor(matrix)
     return root.T @ root
 
 
@@ -62,7 +63,7 @@ def _by_panels(matrix: Array) -> Array:
     def sweep(k: Array, swept: Array) -> Array:
         first, minus = k * width, -jnp.eye(width, dtype=matrix.dtype)
         rows = lax.dynamic_slice_in_dim(swept, first, width)
-        root = _inverse_factor(lax.dynamic_slice_in_dim(rows, first, width, axis=1))
+        root = inverse_factor(lax.dynamic_slice_in_dim(rows, first, width, axis=1))
         rows = root @ lax.dynamic_update_slice_in_dim(rows, minus, first, 1)
         others = places // width != k
         return jnp.where(others & others[:, None], swept, 0) - rows.T @ rows

@@ -26,8 +26,11 @@ class Entries(NamedTuple):
         rows = jnp.where(values == 0, -1 - lax.iota(self.rows.dtype, len(self.rows)), self.rows)
         return Entries(*lax.sort((rows, self.columns, values), num_keys=1, is_stable=False))
 
-    def gram(self, weights: Array, width: int) -> Array:
-        """Its upper triangle. The entries must be `sorted`."""
+    def gram(self, weights: Array, width: int, block: int = 0) -> Array:
+        """Its upper triangle. The entries must be `sorted`.
+
+        If it is tridiagonal in blocks of that size, each row holds only two, from its own on.
+        """
         count, weighted = len(self.rows), self.values * weights.at[self.rows].get(mode="clip")
         padded = Entries(*(jnp.append(v, jnp.full_like(v, -count - 1)) for v in self))
 
@@ -43,7 +46,10 @@ class Entries(NamedTuple):
                 jnp.minimum(self.columns, other.columns),
                 jnp.maximum(self.columns, other.columns),
             )
-            return distance + 1, half.at[pair].add(products, mode="drop")
+            i, j = pair
+            return distance + 1, half.at[i, j - i // block * block if block else j].add(
+                products, mode="drop"
+            )
 
-        begin = jnp.int32(0), jnp.zeros((width, width), weights.dtype)
+        begin = jnp.int32(0), jnp.zeros((width, 2 * block or width), weights.dtype)
         return lax.while_loop(lambda c: jnp.any(later(c[0]).rows == self.rows), add, begin)[1]

@@ -20,7 +20,7 @@ from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
-from jadmm._problems.stated_term import stated
+from jadmm._problems.stated_term import band_of, stated
 from jadmm._problems.two_block import TwoBlock
 
 
@@ -63,6 +63,7 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         x_step: Function | None = None,
     ) -> None:
         self._terms = stated(terms)
+        self._band = band_of([C for C, _ in terms if C is not None])
         if x_step is not None and not terms:
             raise ValueError("x_step is for splitting terms, but terms is empty")
         self.loss = None if loss is None else arguments.function(loss, "loss")
@@ -130,7 +131,9 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         pairs = zip(self._terms, space.images, strict=True)
         terms = [term.flat(layout, image) for term, image in pairs if image.size]
         like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        problem = TwoBlock(loss, terms, h, like, self.x_step and x_step, layout.shape)
+        problem = TwoBlock(
+            loss, terms, h, like, self.x_step and x_step, layout.shape, band=self._band
+        )
         return CompositeForm(problem, space, execution)
 
     def _placed(self, mesh: Mesh) -> "Composite":

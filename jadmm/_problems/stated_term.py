@@ -16,8 +16,10 @@ from jadmm._inputs.arguments import Matrix, shape_of
 from jadmm._inputs.layout import Layout, is_inexact, layout_of
 from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
+from jadmm._inputs.sparse import known_pattern
 from jadmm._inputs.tracing.inspection import require_linear
 from jadmm._inputs.tracing.reader import Reader, shapes_of
+from jadmm._linalg.banded import Band
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.two_block import Term
 
@@ -29,6 +31,22 @@ def stated(terms: Sequence) -> tuple["StatedTerm", ...]:
     if not isinstance(terms, list | tuple):
         raise TypeError(f"terms must be a list of pairs (C, g), got {describe(terms)}")
     return tuple(StatedTerm(pair, f"terms[{j}]") for j, pair in enumerate(terms))
+
+
+def band_of(maps: Sequence[PyTree]) -> Band | None:
+    """That of their rows, end to end, if all are sparse matrices whose patterns are known."""
+    patterns = list(map(known_pattern, maps))
+    known = [pattern for pattern in patterns if pattern is not None]
+    if not known or len(known) < len(maps) or len({C.shape[1] for C in maps}) > 1:
+        return None
+    firsts = np.cumsum([0] + [C.shape[0] for C in maps])
+    shape = int(firsts[-1]), maps[0].shape[1]
+    if math.prod(shape) <= _TINY:
+        return None
+    rows, columns = np.concatenate(
+        [p + [first, 0] for p, first in zip(known, firsts, strict=False)]
+    ).T
+    return Band.of(rows, columns, shape)
 
 
 def flat_operator(operator: object, image: Layout, name: str) -> Regularizer:

@@ -18,6 +18,7 @@ from jax import Array
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._inputs.tracing.inspection import Profile, profile
 from jadmm._linalg.arrow import Pattern
+from jadmm._linalg.banded import Band
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.interleaving import Interleaving
@@ -67,6 +68,7 @@ class TwoBlock:
     x_step: Callable[[Array, Array], Array] | None = None
     shape: tuple[int, ...] = ()  # of x, if the user sees it as one array
     structure: Structure | None = None
+    band: Band | None = None  # of the rows that are no identity's, if they form a chain
 
     @functools.cached_property
     def of_f(self) -> Profile:

@@ -5,13 +5,14 @@ With A the terms that are not identities, and a diagonal D for the identities an
     (A·D⁻¹·Aᵀ + W⁻¹)dy = A·D⁻¹·force − target.
 
 These are the normal equations of linear programming. They are exact if ∇²f is diagonal, and
-otherwise a constraint preconditioner.
+otherwise a constraint preconditioner. Rows that form a chain go to `_linalg/banded.py`.
 
 References:
     Keller, Gould and Wathen, "Constraint preconditioning for indefinite linear systems", SIAM J.
     Matrix Anal. Appl. 21(4), 2000.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
+from jadmm._linalg.banded import Band, Banded
 from jadmm._linalg.cholesky import Cholesky, Factored, Inverse
 from jadmm._linalg.equilibration import curvatures
 from jadmm._linalg.hessian import dense, hessian_times
@@ -39,7 +41,7 @@ from jadmm._solvers.systems.system import (
 
 
 class Factor(NamedTuple):
-    solver: Cholesky | Inverse | None
+    solver: Cholesky | Inverse | Banded | None
     gram: Gram | None
     diagonal: Array
     entries: Entries | None  # of Aᵀ, sorted, if it is sparse
@@ -53,16 +55,28 @@ class Schur:
     heaviest = 1.0
 
     @property
+    def band(self) -> Band | None:
+        """Only for a factor that serves one step: an inverse is the quicker to apply."""
+        rest = others(self.problem)
+        return None if self.lasting or any(t.entries is None for t in rest.terms) else rest.band
+
+    @property
     def order(self) -> int:
-        return self.problem.other_rows
+        rows = self.problem.other_rows
+        return rows if self.band is None else math.isqrt(2 * self.band.width * rows)
 
     @property
     def cost(self) -> int:
+        if self.band is not None:  # beside that, forming the matrix costs little
+            return self.band.cost
         factor = cost.inverse if self.lasting else cost.cholesky
         return factor(self.order) + gram_cost(others(self.problem), True)
 
     def _entries(self) -> Entries | None:
-        return (entries := others(self.problem).entries) and entries.transposed.sorted()
+        entries = others(self.problem).entries
+        if entries and self.band:
+            entries = entries._replace(rows=jnp.asarray(self.band.places)[entries.rows])
+        return entries and entries.transposed.sorted()
 
     def init(self, x: Array) -> Factor:
         if not self.lasting:
@@ -77,8 +91,13 @@ class Schur:
         if problem.degree >= 2:
             diagonal += curvatures(hessian_times(problem.f, x), units)
 
+        entries = old.entries if self.fixed else self._entries()
+        if entries and (band := self.band):
+            strips = entries.gram(1 / diagonal, band.count * band.width, band.width)
+            return Factor(Banded.of(band, strips, 1 / own), None, diagonal, old.entries)
+
         def form() -> Array:
-            if entries := old.entries if self.fixed else self._entries():
+            if entries:
                 return entries.gram(1 / diagonal, self.order)
             if all(term.matrix is not None for term in rest.terms):
                 A = jnp.concatenate([jnp.asarray(term.matrix) for term in rest.terms])

@@ -62,13 +62,21 @@ def stages(problem: TwoBlock, metric: str, execution: Execution) -> list[Stage]:
         systems: list[Direct] = [Dense(problem, fixed, lasting)]
         if problem.structure is not None and problem.structure.pattern.common < problem.size:
             systems = [Blocks(problem, problem.structure, fixed, lasting)]
-        elif 0 < problem.other_rows < problem.rows and (problem.degree < 2 or not lasting):
-            systems.append(Schur(problem, fixed, lasting))
+        elif (schur := Schur(problem, fixed, lasting)).band or (
+            0 < problem.other_rows < problem.rows and (problem.degree < 2 or not lasting)
+        ):
+            systems.append(schur)
 
         def price(system: Direct) -> int:
             """The more data f has, the less of its Hessian is likely to be on the diagonal."""
-            rough = isinstance(system, Schur) and problem.degree >= 2
-            return system.cost + rough * _PRODUCTS * problem.of_f.read
+            if not (isinstance(system, Schur) and problem.degree >= 2):
+                return system.cost
+            refining = _PRODUCTS * problem.of_f.read
+            if system.band is None:
+                return system.cost + refining
+            # A band is so cheap that the rank of the rest counts: about the data for each variable.
+            rank = problem.of_f.read // problem.size
+            return system.cost + min(rank * refining, cost.cholesky(problem.other_rows) + refining)
 
         reachable = (s for s in systems if s.order <= room)
         best = min(reachable, key=price, default=None)
