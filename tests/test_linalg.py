@@ -8,6 +8,7 @@ from problems import close
 
 from jadmm import prox
 from jadmm._linalg.anderson import Anderson
+from jadmm._linalg.banded import Band, Banded
 from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.circulant import Circulant
 from jadmm._linalg.definite import absolute_by_products
@@ -82,6 +83,18 @@ def test_the_gram_matrix_of_repeated_and_padded_entries():
     np.add.at(A, (rows, columns), values)
     padded = Entries(*map(jnp.append, (rows, columns, values), (9, 7, 0.0)))
     close(padded.sorted().gram(jnp.asarray(weights), 7), np.triu(A.T * weights @ A), 1e-12)
+
+
+def test_a_banded_factor_of_shuffled_rows():
+    A = sum(np.eye(500, 540, k) * rng.normal(size=(500, 1)) for k in (0, 1, 17, 40))
+    A, weights, added = A[rng.permutation(500)], rng.random(540), rng.random(500)
+    rows, columns = np.nonzero(A)
+    band = Band.of(rows, columns, A.shape)
+    entries = Entries(*map(jnp.asarray, (columns, band.places[rows], A[rows, columns]))).sorted()
+    strips = entries.gram(jnp.asarray(weights), band.count * band.width, band.width)
+    found = Banded.of(band, strips, added).solve(jnp.asarray(A[:, 50]))
+    close(found, np.linalg.solve(A * weights @ A.T + np.diag(added), A[:, 50]), 1e-9)
+    assert Band.of(np.r_[rows, :500], np.r_[columns, [0] * 500], A.shape) is None
 
 
 def test_anderson_solves_an_affine_map_in_as_many_steps_as_it_has_rates():

@@ -69,6 +69,14 @@ def _local(rng, m: int, n: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), (np.repeat(np.arange(m), 3), columns.ravel())), (m, n))
 
 
+def _scattered(rng, m: int, n: int) -> sparse.csr_array:
+    """As `_local`, but no order of the rows makes a band of them."""
+    near = _local(rng, m, n).tocoo()
+    places = np.random.default_rng(0).permutation(n)
+    columns = np.where(np.arange(near.nnz) % 3, near.col, places[near.col])
+    return sparse.csr_array((near.data, (near.row, columns)), (m, n))
+
+
 def _weight(rng) -> float:
     return 10 ** rng.uniform(-1.5, 0)
 
@@ -198,6 +206,10 @@ KINDS = {
     "lp": _program(False),
     "qp": _program(True),
     "sparse lp": _program(False, _local),
+    "scattered lp": _program(False, _scattered),
+    "scattered hinge + ridge": _fit("hinge", "ridge", _scattered),
+    "sparse qp": _program(True, _local),
+    "sparse lad + l1": _fit("l1", "l1", _local),
     "infeasible lp": _program(False, infeasible=True),
     "infeasible qp": _program(True, infeasible=True),
     "basis pursuit": _basis_pursuit,
@@ -462,6 +474,15 @@ LARGE = [
     Shape("sparse lp", 2000, 3000),
     Shape("tv", 40, 38),
     Shape("tv", 56, 54),
+]
+# With and without a band, and with a Hessian that its factor does not know.
+CHAINS = [
+    Shape("scattered lp", 1000, 1500),
+    Shape("scattered hinge + ridge", 3000, 1500),
+    Shape("sparse lp", 400, 600),
+    Shape("sparse qp", 400, 600),
+    Shape("sparse lad + l1", 900, 600),
+    Shape("sparse denoising", 600, 500),
 ]
 _SINGLE = [*_SMALL, _CONSTRAINED[0], _CONSTRAINED[3], LARGE[1], LARGE[-1]]
 CELLS = [

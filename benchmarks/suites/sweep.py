@@ -34,7 +34,7 @@ class Cell(NamedTuple):
     @property
     def limit(self) -> int:
         """The default, except where each iteration is a long inner solve."""
-        if self.shape in random_splits.LARGE:
+        if self.shape in _LARGE_SPLITS:
             return 3000
         return 1000 if isinstance(self.solver, jadmm.Exact) else 10_000
 
@@ -54,6 +54,7 @@ SHARING = Shape("sharing", 5, 40, 3, True)
 CONSTRAINED = Shape("constrained", 3, 30, 4, True)
 # Too many variables for a dense metric.
 _WIDE = [Shape("consensus", 16, 4, 1300, True), Shape("sharing", 130, 40, 10, True)]
+_LARGE_SPLITS = [*random_splits.LARGE, *random_splits.CHAINS]
 _SHAPES = [
     Shape("consensus", 1, 60, 10, False),
     SMALL,
@@ -93,6 +94,8 @@ CELLS = [
     Cell(CONSTRAINED, solver=jadmm.Linearized(), source=Planted),
     *(Cell(shape, dtype, source=RandomSplit) for shape, dtype in random_splits.CELLS),
     *(Cell(*cell, source=RandomBlocks) for cell in random_blocks.CELLS),
+    *(Cell(shape, source=RandomSplit) for shape in random_splits.CHAINS),
+    *(Cell(shape, np.float32, source=RandomSplit) for shape in random_splits.CHAINS[2:]),
 ]
 
 
@@ -118,7 +121,7 @@ def outcomes(part: Part) -> Iterator[Outcome]:
     """The problems of the baseline, each named by its place in `CELLS` and its seed."""
     for number in map(int, part.of([str(number) for number in range(len(CELLS))])):
         cell = CELLS[number]
-        large = _LARGE_SPLIT_SEEDS if cell.shape in random_splits.LARGE else _SEEDS
+        large = _LARGE_SPLIT_SEEDS if cell.shape in _LARGE_SPLITS else _SEEDS
         first = _FIRST_SEED + number * _SEEDS
         for seed in range(first, first + large):
             found = run(cell, seed)
@@ -131,9 +134,9 @@ def _group(cell: Cell) -> tuple[str, str, str]:
     if cell.source is RandomSplit:
         nonconvex, large = (
             cell.shape.kind in random_splits.NONCONVEX,
-            cell.shape in random_splits.LARGE,
+            cell.shape in _LARGE_SPLITS,
         )
-        kind = "splits" + ", nonconvex" * nonconvex + ", 900 to 3,000 variables" * large
+        kind = "splits" + ", nonconvex" * nonconvex + ", 500 to 3,000 variables" * large
     elif cell.source is RandomBlocks:
         kind = "blocks"
     else:
@@ -157,7 +160,7 @@ def main() -> None:
     for number, cell in list(enumerate(CELLS))[:: options.every]:
         first, large = (
             options.first_seed + number * options.seeds,
-            cell.shape in (*_WIDE, *random_splits.LARGE),
+            cell.shape in (*_WIDE, *_LARGE_SPLITS),
         )
         count = -(-options.seeds // 10) if large else options.seeds
         results = [run(cell, seed) for seed in range(first, first + count)]

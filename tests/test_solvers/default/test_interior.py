@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from problems import close, solve_quietly
 from scipy import sparse
 
@@ -152,14 +153,39 @@ def test_a_nonconvex_programme_goes_to_a_minimum_and_not_to_its_saddle():
 
 
 def chain(size):
-    """Nondecreasing, and as near as can be to a zigzag."""
+    """Nondecreasing, and near to a zigzag. No band is looked for in a matrix with batch axes."""
     b, D = (
         np.sin(np.arange(size)),
         sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size),
     )
     weights = np.geomspace(1, 1e4, size)
     loss = lambda x: jnp.sum(weights * (x - b) ** 2) + jnp.sum(jnp.diff(x) ** 2) / 1e9  # noqa: E731
-    return Composite(loss, [(D.tocsr(), prox.NonNegative())]), b, weights
+    C = BCOO.from_scipy_sparse(D).update_layout(n_batch=1, on_inefficient=None)
+    return Composite(loss, [(C, prox.NonNegative())]), b, weights
+
+
+def test_a_chain_of_rows_is_factorised_in_linear_memory_under_jit_too():
+    from sklearn.isotonic import isotonic_regression
+
+    _, b, weights = chain(1100)
+    shuffled = np.random.default_rng(0).permutation(1099)
+
+    def solve():
+        whole = sparse.csr_array(np.diff(np.eye(1100), axis=0)[shuffled])
+        terms = [(part, prox.NonNegative()) for part in (whole[:500], whole[500:])]
+        return jadmm.solve(Composite(chain(1100)[0].loss, terms), 0 * b)
+
+    found = solve()
+    assert found.converged and found.algorithm == INTERIOR and found.iterations < 40
+    close(found.x, isotonic_regression(b, sample_weight=weights), 1e-4)
+    assert "f64[37,30,30]" in str(jax.make_jaxpr(lambda: solve().x)())
+
+
+def test_a_dense_loss_beside_a_chain_gets_its_whole_hessian():
+    A = np.random.default_rng(0).normal(size=(200, 500))
+    terms = [(sparse.csr_array(np.diff(np.eye(500), axis=0)), prox.L1())]
+    problem = Composite(lambda x, A: jnp.sum((A @ x - 1) ** 2), terms, prox.L1(), (A,))
+    assert ",30,30]" not in str(jax.make_jaxpr(lambda: jadmm.solve(problem, A[0]).x)())
 
 
 def test_a_large_programme_is_factorised_only_once_conjugate_gradients_have_spent_as_much():

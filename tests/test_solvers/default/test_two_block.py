@@ -1,5 +1,7 @@
 """The default on splits: each kind of x step against CVXPY, units, and the ways to fail."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ from scipy import sparse
 import jadmm
 from benchmarks.problems.random_splits import RandomSplit, Shape
 from jadmm import Accelerated, Block, Composite, Constrained, Status, prox
+from jadmm._linalg import cost
+from jadmm._solvers.default.two_block import admm, stages
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(200, 5))
@@ -235,3 +239,18 @@ def test_newton_steps_keep_their_penalty_at_rounding_level(without_x64):
     problem, start = Constrained(blocks, 0.0), [np.zeros(40), np.zeros(39)]
     assert jadmm.solve(problem, start).converged
     assert jadmm.solve(problem, start, tol=0, max_iters=100).residual < 1e-2
+
+
+def test_a_finish_that_few_runs_reach_is_compiled_only_then(monkeypatch):
+    traced, newton_step = [], admm.newton_step
+    monkeypatch.setattr(
+        admm, "newton_step", lambda *a, **k: traced.append(1) or newton_step(*a, **k)
+    )
+    monkeypatch.setattr(stages, "_SHORT_RUN", 5)
+    monkeypatch.setattr(cost, "products", lambda *_: 10)
+    problem = Composite(None, [(X[:77], prox.Shifted(prox.ElasticNet(1.0, 1e-3), Y[:77]))])
+    solve = functools.partial(solve_quietly, problem, np.zeros(5), Accelerated(metric="dense"))
+    assert "Newton" not in solve(max_iters=10).algorithm and not traced
+    found, whole = solve(), jax.jit(solve)()
+    assert found.converged and "Newton" in found.algorithm and found.iterations == whole.iterations
+    close(found.x, whole.x, 1e-10)
