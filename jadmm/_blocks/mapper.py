@@ -19,6 +19,7 @@ T = TypeVar("T")
 AXIS = "blocks"
 # Below this many entries a batch costs less than the loop iteration that would skip it.
 _SMALLEST_BATCH = 2**13
+_COPIES = 16  # of x, which a run holds anyway; chunks that save less only add passes
 _MOST_BATCHES = 32  # so a partly filled last batch wastes about 3% of a full pass
 # On a CPU, a gathered batch of up to this many entries is still in the cache when it is read.
 _CACHED_BATCH = 2**17
@@ -76,6 +77,7 @@ class Mapper:
     execution: Execution
     read: int
     written: int
+    variables: int = 0  # that a block has of its own
 
     def map(self, fn: Function, *inputs: PyTree) -> PyTree:
         """`fn(data[k], *inputs[k])` for every block, stacked."""
@@ -134,7 +136,8 @@ class Mapper:
 
     @property
     def _widest(self) -> int:
-        return max(1, WORKSPACE // max(1, self.written))
+        room = max(WORKSPACE, _COPIES * self.variables * self.stack.count)
+        return max(1, room // max(1, self.written))
 
     def _every(self, fn: Function, operands: Sequence[PyTree]) -> PyTree:
         count = len(jax.tree.leaves(operands)[0])

@@ -19,7 +19,7 @@ from jadmm._driver.memory import require_room_for_history
 from jadmm._driver.progress import Bar, readings
 from jadmm._driver.segments import MOST_ITERATIONS, in_segments, readable
 from jadmm._inputs import arguments, modes
-from jadmm._inputs.node import PyTree, is_traced
+from jadmm._inputs.node import PyTree, is_traced, is_tracing
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._inputs.tracing.reverse_only import refusing_derivatives
 from jadmm._linalg.loops import when
@@ -76,13 +76,14 @@ def solve(
         tol = problem._default_tol(dtype) if tol is None else tol
         limits, rows = _limits(tol, max_iters, history, dtype)
         traced = is_traced((job, start, key, limits))
-        run, stage = _begin(job, start, key, limits, rows=rows, traced=traced)
-        if traced or is_traced(run):  # inside jit, even constants give a traced run
-            solution = _traced_solve(job, run, progress=bool(progress))
+        begin = partial(_begin, job, start, key, limits, rows=rows, traced=traced)
+        if traced or is_tracing():
+            solution = _traced_solve(job, begin()[0], progress=bool(progress))
         else:
-            solution, status = in_segments(job.executed(stage=int(stage or 0)), run, bool(progress))
+            solution, status = in_segments(job, begin, bool(progress))
             if not (status == Status.CONVERGED or (tol == 0 and status == Status.MAX_ITERS)):
-                warnings.warn(complaint(problem, job, run, solution), RuntimeWarning, stacklevel=2)
+                text = complaint(problem, job, begin, solution)
+                warnings.warn(text, RuntimeWarning, stacklevel=2)
     return modes.handed_back(solution)
 
 

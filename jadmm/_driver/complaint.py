@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._driver.job import Job
-from jadmm._driver.loop import Run
+from jadmm._driver.segments import Begin
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._problems.problem import Problem
 from jadmm._problems.residual import Target
@@ -29,7 +29,7 @@ def _conflicts(job: Job, state: State, target: Target) -> tuple[Array | None, in
         return engine.form.conflicts(report), engine.form.count
 
 
-def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str:
+def complaint(problem: Problem, job: Job, begin: Begin, solution: Solution) -> str:
     status = Status(int(solution.status))
     text = (
         f"jadmm did not converge: {status.name} after {int(solution.iterations)} iterations, "
@@ -39,10 +39,10 @@ def complaint(problem: Problem, job: Job, begun: Run, solution: Solution) -> str
     if jax.process_count() > 1:
         return text
     if status == Status.NON_FINITE:
-        return text + _named(problem, "Not finite at the start", _faults(job, begun.state))
+        return text + _named(problem, "Not finite at the start", _faults(job, begin()[0].state))
     if status == Status.INFEASIBLE:
         return text + _named(
-            problem, "The conflict is in", _conflicts(job, solution.state, begun.target)
+            problem, "The conflict is in", _conflicts(job, solution.state, begin()[0].target)
         )
     return text
 

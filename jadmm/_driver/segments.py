@@ -1,6 +1,7 @@
 """Outside jit, a solve returns to Python now and then, so that Ctrl-C is heard."""
 
 import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jadmm._inputs.tracing.compiled import compiled
 from jadmm._results.solution import Solution
 from jadmm._results.status import RUNNING, Status
 
+Begin = Callable[[], tuple[Run, Array | None]]  # also gives the stage that is due
 MOST_ITERATIONS = np.iinfo(np.int32).max
 _SEGMENT_SECONDS = 0.25  # a wait that still feels prompt
 _FIRST_SEGMENT_WORK = 3 * 10**7  # array entries, which a CPU reads well within that time
@@ -59,9 +61,10 @@ def _settled(job: Job, run: Run) -> tuple[Run, Array]:
     return run, job.replicated(run.verdict.status)
 
 
-def in_segments(job: Job, run: Run, progress: bool) -> tuple[Solution, Status]:
+def in_segments(job: Job, begin: Begin, progress: bool) -> tuple[Solution, Status]:
     """Each stage, and its finish, is a program that is compiled only if the run reaches it."""
-    bar, length, job = Bar(), -1, job.executed(finish=False)
+    run, stage = begin()  # here, so that no caller holds the first state through the run
+    bar, length, job = Bar(), -1, job.executed(stage=int(stage or 0), finish=False)
     try:
         while True:
             began = time.perf_counter()

@@ -20,7 +20,8 @@ from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
-from jadmm._problems.stated_term import band_of, stated
+from jadmm._problems.sparse_rows import band_of
+from jadmm._problems.stated_term import stated
 from jadmm._problems.two_block import TwoBlock
 
 

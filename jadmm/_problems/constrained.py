@@ -31,6 +31,7 @@ from jadmm._problems import like_blocks
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.piece import Kind, by_columns, image_of
 from jadmm._problems.problem import Problem
+from jadmm._problems.sparse_rows import band_of
 from jadmm._problems.split_form import Blocks
 from jadmm._problems.split_space import SplitSpace, as_blocks, grouped, stacked
 
@@ -68,6 +69,7 @@ class Block(Node):
                     f"A must be a matrix, a number or a function, got shape {np.shape(self.A)}"
                 )
             arguments.checked(self.A, "A", lambda c: np.isfinite(c) & (c != 0), "finite and not 0")
+        self._band = band_of([A])
         self.cost = None if cost is None else arguments.function(cost, "cost")
         self.x_step = None if x_step is None else arguments.function(x_step, "x_step")
         self.regularizer, self.args = operator_or_none(regularizer), arguments.as_args(args)
@@ -115,7 +117,8 @@ class Constrained(Problem[SplitSpace]):
                 )
         if q.size == 0 or all(b._has_matrix and b.A.shape[0] == 0 for b in blocks):
             blocks, q = [b._replace(A=_no_row) for b in blocks], jnp.zeros(1)
-        self.q = q
+        self.q, matrices = q, [block for block in blocks if block._has_matrix]
+        self._band = matrices[0]._band if len(matrices) == 1 else None
         self._groups = grouped(
             [_kind(block) if block._has_matrix else k for k, block in enumerate(blocks)]
         )
@@ -199,7 +202,7 @@ class Constrained(Problem[SplitSpace]):
             list(map(flat, self._x_steps, space.layouts)),
         )
         return ConstrainedForm(
-            q, joint, x_steps, Blocks(self._kinds, self._stacks, space, execution)
+            q, joint, x_steps, self._band, Blocks(self._kinds, self._stacks, space, execution)
         )
 
 

@@ -1,11 +1,13 @@
 """A linearly constrained problem as functions of the flat x."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadmm._linalg.banded import Band
 from jadmm._problems.elimination import ORIGIN, two_block_view
 from jadmm._problems.form import Report, penalty_terms
 from jadmm._problems.lifted import Lifted
@@ -19,10 +21,15 @@ class ConstrainedForm(SplitForm):
     has_constraints = True
 
     def __init__(
-        self, q: Array, joint: Callable[[Array], Array] | None, x_steps: list, blocks: Blocks
+        self,
+        q: Array,
+        joint: Callable[[Array], Array] | None,
+        x_steps: list,
+        band: Band | None,
+        blocks: Blocks,
     ) -> None:
         super().__init__(blocks)
-        self.q, self.joint = q, joint
+        self.q, self.joint, self.band = q, joint, band
         self.x_steps = x_steps  # for each group, the user's (target, ρ) -> x, or None
 
     def smooth(self, x: Array) -> Array:
@@ -55,4 +62,5 @@ class ConstrainedForm(SplitForm):
         return Lifted(self.smooth, self.residual, self.regularizer)
 
     def two_block(self) -> View:
-        return two_block_view(self, self.q, self.joint is not None, self.x_steps)
+        view = two_block_view(self, self.q, self.joint is not None, self.x_steps)
+        return view._replace(problem=replace(view.problem, band=self.band))

@@ -14,6 +14,7 @@ from jax import Array
 from jadmm._inputs.node import Function
 from jadmm._inputs.regularizer import Regularizer, joined
 from jadmm._problems.piece import Piece
+from jadmm._problems.sparse_rows import entries_of
 from jadmm._problems.split_form import SplitForm
 from jadmm._problems.two_block import Term, TwoBlock, View
 
@@ -89,7 +90,11 @@ def two_block_view(
     h = joined([form.traits[group].regularizer for group in kept], value, prox)
     stencil = alone and not form.traits[kept[0]].has_dense_matrix
     shape = space.layouts[kept[0]].shape if stencil else ()
-    problem = TwoBlock(f, [Term(apply, g, rows, own, q / c)], h, like, shape=shape)
+    entries = None
+    if len(shape) == 1 and space.image.is_real:
+        entries = entries_of(form.only_piece(kept[0]).terms.A, space.dtype)
+        entries = entries and entries._replace(values=-entries.values / c)
+    problem = TwoBlock(f, [Term(apply, g, rows, own, q / c, entries=entries)], h, like, shape=shape)
     if (solve := x_steps[kept[0]]) is not None and alone and slack is not None:
         problem = replace(problem, x_step=lambda v, rho: solve(q - c * v, rho / c**2))
     elif any(x_steps[group] is not None for group in kept):

@@ -77,7 +77,9 @@ class SplitForm(Splitting):
 
         like = jax.ShapeDtypeStruct((self.space.layouts[group].size,), self.space.dtype)
         cost = profile(block, like, self.stacks[group].example())
-        return Mapper(self.stacks[group], self.execution, cost.read, cost.written + like.size)
+        return Mapper(
+            self.stacks[group], self.execution, cost.read, cost.written + like.size, like.size
+        )
 
     def _on_piece(self, fn: Function, group: int) -> Function:
         return lambda data, *rest: fn(self.piece(group, data), *rest)

@@ -1,6 +1,5 @@
 """A term (C, g), as users state it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,37 +15,16 @@ from jadmm._inputs.arguments import Matrix, shape_of
 from jadmm._inputs.layout import Layout, is_inexact, layout_of
 from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
-from jadmm._inputs.sparse import known_pattern
 from jadmm._inputs.tracing.inspection import require_linear
 from jadmm._inputs.tracing.reader import Reader, shapes_of
-from jadmm._linalg.banded import Band
-from jadmm._linalg.sparse_gram import Entries
+from jadmm._problems.sparse_rows import entries_of
 from jadmm._problems.two_block import Term
-
-# A sparse product costs about this many dense multiply-adds per entry, and at least the second.
-_SPARSE, _TINY = 8, 2**14
 
 
 def stated(terms: Sequence) -> tuple["StatedTerm", ...]:
     if not isinstance(terms, list | tuple):
         raise TypeError(f"terms must be a list of pairs (C, g), got {describe(terms)}")
     return tuple(StatedTerm(pair, f"terms[{j}]") for j, pair in enumerate(terms))
-
-
-def band_of(maps: Sequence[PyTree]) -> Band | None:
-    """That of their rows, end to end, if all are sparse matrices whose patterns are known."""
-    patterns = list(map(known_pattern, maps))
-    known = [pattern for pattern in patterns if pattern is not None]
-    if not known or len(known) < len(maps) or len({C.shape[1] for C in maps}) > 1:
-        return None
-    firsts = np.cumsum([0] + [C.shape[0] for C in maps])
-    shape = int(firsts[-1]), maps[0].shape[1]
-    if math.prod(shape) <= _TINY:
-        return None
-    rows, columns = np.concatenate(
-        [p + [first, 0] for p, first in zip(known, firsts, strict=False)]
-    ).T
-    return Band.of(rows, columns, shape)
 
 
 def flat_operator(operator: object, image: Layout, name: str) -> Regularizer:
@@ -137,17 +115,9 @@ class StatedTerm(Node):
         term = Term(apply, flat_operator(self.g, image, self.name), image.size, multiple)
         if self.matrix is None or len(of_x.shape) != 1 or not image.is_real:
             return term
-        matrix = self.matrix
-        if arguments.is_sparse(matrix):
-            flat = matrix.update_layout(n_batch=0, n_dense=0)
-            if math.prod(flat.shape) > max(_SPARSE * flat.nse, _TINY):
-                inside = jnp.all(
-                    flat.indices < np.array(flat.shape, np.int32), axis=1
-                )  # and not padding
-                values = jnp.where(inside, flat.data, 0).astype(of_x.dtype)
-                rows, columns = flat.indices.T.astype(jnp.int32)
-                return term._replace(entries=Entries(rows, columns, values))
-            matrix = flat.todense()
+        if entries := entries_of(self.matrix, of_x.dtype):
+            return term._replace(entries=entries)
+        matrix = self.matrix.todense() if arguments.is_sparse(self.matrix) else self.matrix
         dense = jnp.asarray(matrix)[: self.rows].astype(of_x.dtype)
         return term._replace(apply=lambda x: dense @ x, matrix=dense)
 

@@ -1,5 +1,6 @@
 """A loss is traced again unless it is proved to be as it was."""
 
+import collections
 import functools
 import types
 
@@ -126,7 +127,7 @@ def test_a_new_sparse_matrix_reaches_a_remembered_loss(monkeypatch):
 
 @pytest.mark.parametrize("family", ["composite", "sharing", "constrained"])
 def test_a_call_traces_each_function_once(family):
-    calls = []
+    calls = collections.deque()  # of which nothing is proved, so no trace is remembered
 
     def loss(x, *_):
         calls.append("loss")
