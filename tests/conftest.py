@@ -32,6 +32,12 @@ def without_x64():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture
+def no_band(monkeypatch):
+    """Differences then stand for a sparse matrix whose rows form no chain."""
+    monkeypatch.setattr("jadmm._linalg.banded.Band.of", lambda *_: None)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_programs():
     """Thousands of live kernels would exhaust the process's memory mappings."""

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.sparse import BCOO
 from problems import close, solve_quietly
 from scipy import sparse
+from sklearn.isotonic import isotonic_regression
 
 import jadmm
 from benchmarks.suites import statuses
@@ -153,20 +153,17 @@ def test_a_nonconvex_programme_goes_to_a_minimum_and_not_to_its_saddle():
 
 
 def chain(size):
-    """Nondecreasing, and near to a zigzag. No band is looked for in a matrix with batch axes."""
+    """Nondecreasing, and as near as can be to a zigzag."""
     b, D = (
         np.sin(np.arange(size)),
         sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size),
     )
     weights = np.geomspace(1, 1e4, size)
     loss = lambda x: jnp.sum(weights * (x - b) ** 2) + jnp.sum(jnp.diff(x) ** 2) / 1e9  # noqa: E731
-    C = BCOO.from_scipy_sparse(D).update_layout(n_batch=1, on_inefficient=None)
-    return Composite(loss, [(C, prox.NonNegative())]), b, weights
+    return Composite(loss, [(D.tocsr(), prox.NonNegative())]), b, weights
 
 
 def test_a_chain_of_rows_is_factorised_in_linear_memory_under_jit_too():
-    from sklearn.isotonic import isotonic_regression
-
     _, b, weights = chain(1100)
     shuffled = np.random.default_rng(0).permutation(1099)
 
@@ -181,6 +178,15 @@ def test_a_chain_of_rows_is_factorised_in_linear_memory_under_jit_too():
     assert "f64[37,30,30]" in str(jax.make_jaxpr(lambda: solve().x)())
 
 
+def test_a_chain_with_a_slack_block_takes_as_few_steps():
+    problem, b, _ = chain(1100)
+    D = sparse.csr_array(np.diff(np.eye(1100), axis=0))
+    blocks = [Block(D, problem.loss), Block(-2.0, None, prox.NonNegative())]
+    found = jadmm.solve(Constrained(blocks, 0.0), [0 * b, 0 * b[1:]])
+    assert found.converged and found.algorithm == INTERIOR and found.iterations < 40
+    close(found.x[0], isotonic_regression(b, sample_weight=chain(1100)[2]), 1e-4)
+
+
 def test_a_dense_loss_beside_a_chain_gets_its_whole_hessian():
     A = np.random.default_rng(0).normal(size=(200, 500))
     terms = [(sparse.csr_array(np.diff(np.eye(500), axis=0)), prox.L1())]
@@ -188,9 +194,7 @@ def test_a_dense_loss_beside_a_chain_gets_its_whole_hessian():
     assert ",30,30]" not in str(jax.make_jaxpr(lambda: jadmm.solve(problem, A[0]).x)())
 
 
-def test_a_large_programme_is_factorised_only_once_conjugate_gradients_have_spent_as_much():
-    from sklearn.isotonic import isotonic_regression
-
+def test_a_large_programme_is_factorised_only_once_conjugate_gradients_have_spent_as_much(no_band):
     problem, b, weights = chain(1100)
     assert "ADMM" in solve_quietly(problem, 0 * b, max_iters=20).algorithm
     found = jadmm.solve(problem, 0 * b)
@@ -202,7 +206,9 @@ def test_a_large_programme_is_factorised_only_once_conjugate_gradients_have_spen
 @pytest.mark.parametrize(
     "limit, metric, dense", [(2**34, "auto", 1), (2**28, "auto", 0), (2**34, "scalar", 0)]
 )
-def test_no_matrix_is_formed_without_room_or_against_the_metric(limit, metric, dense, monkeypatch):
+def test_no_matrix_is_formed_without_room_or_against_the_metric(
+    limit, metric, dense, monkeypatch, no_band
+):
     monkeypatch.setattr(memory, "_limit", lambda: limit)
     problem, b, _ = chain(2000)
     program = jax.make_jaxpr(lambda: jadmm.solve(problem, b, Accelerated(metric=metric)).x)()

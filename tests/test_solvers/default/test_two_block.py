@@ -112,7 +112,7 @@ def total_variation_step(targets, rho, b):
 
 
 @pytest.mark.parametrize("route", ["sparse", "given", "given to a block"])
-def test_total_variation(route):
+def test_total_variation(route, no_band):
     g, start, solver = prox.L1(0.5), np.zeros(45), None
     signal = np.tile(SIGNAL, 25 if route == "sparse" else 1)  # too long for "low-rank" to factorise
     if route == "sparse":
