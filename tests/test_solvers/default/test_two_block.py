@@ -192,7 +192,7 @@ def test_matrix_completion_converges_though_the_loss_ignores_most_entries(exact)
 
 
 @pytest.mark.parametrize("periodic", [True, False])
-def test_a_long_signal_takes_its_x_step_by_the_fft(periodic):
+def test_a_long_signal_takes_its_x_step_by_the_fft(periodic, no_band):
     b, n = np.cumsum(np.random.default_rng(1).normal(size=2100)), 2100
     D = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
     if periodic:
