@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 from jax.scipy.linalg import cho_solve
+from scipy import sparse
 
 import jadmm
 from jadmm import prox, schedules
@@ -103,6 +104,13 @@ def _cases() -> Iterator[tuple]:
     )
     for solver in (None, jadmm.Linearized(rho=1.0)):
         yield "Composite, TV, 256 × 256", jadmm.Composite(_square, steps), _zeros(256, 256), solver
+    chain = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(19_998, 20_000), dtype="f4")
+    yield (
+        "Composite, a band, 20,000",
+        jadmm.Composite(_square, [(chain, prox.L1())]),
+        _zeros(20_000),
+        None,
+    )
     pair, clients = (_zeros(8), _zeros(1000, 4)), (_zeros(1000, 20, 12), _zeros(1000, 20))
 
     def personal(v, rows):

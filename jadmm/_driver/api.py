@@ -19,7 +19,7 @@ from jadmm._driver.memory import require_room_for_history
 from jadmm._driver.progress import Bar, readings
 from jadmm._driver.segments import MOST_ITERATIONS, in_segments, readable
 from jadmm._inputs import arguments, modes
-from jadmm._inputs.node import PyTree, is_traced, is_tracing
+from jadmm._inputs.node import PyTree, is_traced
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._inputs.tracing.reverse_only import refusing_derivatives
 from jadmm._linalg.loops import when
@@ -77,10 +77,11 @@ def solve(
         limits, rows = _limits(tol, max_iters, history, dtype)
         traced = is_traced((job, start, key, limits))
         begin = partial(_begin, job, start, key, limits, rows=rows, traced=traced)
-        if traced or is_tracing():
-            solution = _traced_solve(job, begin()[0], progress=bool(progress))
+        begun = [begin()]  # to be handed over, since it holds several copies of x
+        if traced or is_traced(begun):  # inside jit, even constants give a traced run
+            solution = _traced_solve(job, begun[0][0], progress=bool(progress))
         else:
-            solution, status = in_segments(job, begin, bool(progress))
+            solution, status = in_segments(job, begun.pop, bool(progress))
             if not (status == Status.CONVERGED or (tol == 0 and status == Status.MAX_ITERS)):
                 text = complaint(problem, job, begin, solution)
                 warnings.warn(text, RuntimeWarning, stacklevel=2)
@@ -124,12 +125,12 @@ def step(
         raise TypeError(f"state must come from init, step or solve, got {type(state).__name__}")
     with modes.relaxed() as promotion:
         # A state without the key that the schedule needs is refused in `_step`, as a misfit.
-        lacks_key = (
-            isinstance(solver, Solver)
-            and is_random(solver)
-            and (state._clock is None or state._clock.key is None)
+        keyless = state._clock is None or state._clock.key is None
+        key = (
+            jax.random.key(0)
+            if keyless and isinstance(solver, Solver) and is_random(solver)
+            else None
         )
-        key = jax.random.key(0) if lacks_key else None
         state = _step(*prepare(problem, state, solver, key, mesh, precision, promotion)[:2])
     return modes.handed_back(state)
 

@@ -123,7 +123,10 @@ def proved(
         status = jnp.where(unbounded, jnp.int32(Status.DIVERGED), status)
         if not engine.form.has_constraints:
             return status
-        point, wanted = jnp.where(unbounded, start, v), watch.infeasible | unbounded
+        # Only what has run off goes back to the start. The rest shows which bounds are in conflict.
+        gone = unbounded & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
+        point = problem.regularizer.admit(jnp.where(gone, start, v))
+        wanted = watch.infeasible | unbounded
         infeasible = when(wanted, lambda _: is_infeasible(problem, point, report.ray), no)
         return jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
 

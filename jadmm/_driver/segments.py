@@ -63,7 +63,7 @@ def _settled(job: Job, run: Run) -> tuple[Run, Array]:
 
 def in_segments(job: Job, begin: Begin, progress: bool) -> tuple[Solution, Status]:
     """Each stage, and its finish, is a program that is compiled only if the run reaches it."""
-    run, stage = begin()  # here, so that no caller holds the first state through the run
+    run, stage = begin()
     bar, length, job = Bar(), -1, job.executed(stage=int(stage or 0), finish=False)
     try:
         while True:

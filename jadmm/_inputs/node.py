@@ -162,16 +162,6 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_tracing() -> bool:
-    """Inside the user's `jax.jit` even an operation on constants is traced."""
-    return isinstance(_zero(), jax.core.Tracer)
-
-
-@jax.jit
-def _zero() -> jax.Array:
-    return jax.numpy.zeros(())
-
-
 def freeze(tree: PyTree) -> PyTree:
     """Hide the leaves that `jax.jit` refuses. `thaw` brings them back."""
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm._inputs.arguments import is_sparse, shape_of
+from jadmm._inputs.arguments import as_arrays, is_sparse, shape_of
 from jadmm._inputs.node import Node, PyTree, is_traced
 
 if TYPE_CHECKING:
@@ -62,9 +62,8 @@ def known_pattern(matrix: PyTree) -> np.ndarray | None:
     if hasattr(matrix, "tocoo"):  # once it is converted, even a constant is traced under jit
         entries = matrix.tocoo()
         return np.column_stack([entries.row, entries.col])
-    if not (is_sparse(matrix) and shape_of(matrix.indices)[1:] == (2,) and matrix.ndim == 2):
-        return None
-    if is_traced(matrix.indices):
+    matrix = as_arrays(matrix, "C") if is_sparse(matrix) else None
+    if matrix is None or shape_of(matrix.indices)[1:] != (2,) or is_traced(matrix.indices):
         return None
     indices = np.asarray(matrix.indices)
     return indices[np.all(indices < matrix.shape, axis=1)]  # the rest is padding

@@ -9,7 +9,8 @@ Time and memory are then linear in the number of rows. The width is part of the 
 so the order is found on the host, and only for a pattern that is not traced.
 
 References:
-    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices", ACM '69.
+    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices", Proc. 24th ACM
+    National Conference, 1969.
     Golub and Van Loan, Matrix Computations, 4th ed., 2013, section 4.5.
 """
 
@@ -26,8 +27,9 @@ from jadmm._linalg.cholesky import shifted_enough
 from jadmm._linalg.inverse import inverse_factor
 from jadmm._linalg.vectors import diagonal
 
-# Widths are multiples of this. A narrower block costs only its kernels' starts; see `inverse.py`.
-_NARROWEST = 15
+# Widths are multiples of the first, so that like patterns share a program. Below the second a block
+# costs only its kernels' starts, and just above it LAPACK wakes its threads: see `inverse.py`.
+_GRAIN, _NARROWEST = 15, 30
 
 
 @jax.tree_util.register_dataclass
@@ -50,14 +52,11 @@ class Band:
         found = reverse_cuthill_mckee(graph, symmetric_mode=True)
 
         def in_order(order: np.ndarray) -> Band:
-            places, first, last = (
-                np.argsort(order),
-                np.full(shape[1], count),
-                np.zeros(shape[1], int),
-            )
+            places = np.argsort(order)
+            first, last = np.full(shape[1], count), np.zeros(shape[1], int)
             np.minimum.at(first, columns, places[rows])
             np.maximum.at(last, columns, places[rows])
-            width = _NARROWEST * max(-(-int(np.max(last - first)) // _NARROWEST), 2)
+            width = max(-(-int(np.max(last - first)) // _GRAIN) * _GRAIN, _NARROWEST)
             return Band(places.astype(np.int32), order.astype(np.int32), width)
 
         band = min(map(in_order, (np.arange(count), found[found < count])), key=lambda b: b.width)

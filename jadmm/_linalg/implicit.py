@@ -2,7 +2,7 @@
 
 Each is a linear solve M·v = b, where M may be singular so long as b is in its range. With rows and
 columns scaled to size one, a small M gets its pseudo-inverse and the answer refined, and a large
-one goes to GMRES. If any equation is left unmet, the answer is NaN.
+one goes to GMRES, and is formed after all if that fails. If an equation is left unmet, v is NaN.
 """
 
 from collections.abc import Callable
@@ -11,16 +11,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.extend import core
 
 from jadmm._linalg.gmres import gmres
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.loops import repeat, when
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import epsilon, norm, ratio
+from jadmm._linalg.vectors import all_finite, epsilon, norm, ratio
 
 Map = Callable[[Array], Array]
 
-_MOST_DENSE = 512  # unknowns; building M then takes about as many products as GMRES would
+# Unknowns. Building M takes about as many products as GMRES would at the first; and, with its
+# factors, the whole workspace at the second.
+_DENSE_AT_ONCE, _MOST_DENSE = 512, 4096
 _PROBES = 4  # one in ten underrates a row tenfold, so all four do in about one row of 10⁴
 _BALANCED = 4  # a row or column within this factor of 1 is left, which keeps eigenvalues clustered
 _REFINEMENTS = 6  # each gains a factor of ε times the condition number
@@ -69,7 +73,7 @@ class Factors(NamedTuple):
     def of(product: Map, guess: Scaling, work: int) -> "Factors":
         """One product touches `work` entries."""
         like = guess.rows
-        if like.size > _MOST_DENSE:
+        if like.size > _DENSE_AT_ONCE:
             return Factors(
                 *_balanced(
                     lambda scale: row_sizes(lambda v: product(scale * v), like),
@@ -77,7 +81,11 @@ class Factors(NamedTuple):
                     guess,
                 )
             )
-        matrix = dense(product, like, work).T
+        return Factors._dense(product, guess, work)
+
+    @staticmethod
+    def _dense(product: Map, guess: Scaling, work: int) -> "Factors":
+        matrix = dense(product, guess.rows, work).T
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)  # the residual will show it
         rows, columns = _balanced(
             lambda scale: jnp.abs(matrix * scale[None, :]).max(axis=1),
@@ -105,7 +113,29 @@ class Factors(NamedTuple):
 
         return repeat(is_open, refine, (jnp.zeros_like(b), b), _REFINEMENTS)
 
-    def solve(self, product: Map, target: Array) -> Array:
+    def solve(self, product: Map, target: Array, work: int) -> Array:
+        v = self._solved(product, target)
+        if self.matrix is not None or target.size > _MOST_DENSE:
+            return v
+        traced = jax.make_jaxpr(product)(target)
+
+        @sequential_vmap  # so that a batch holds one matrix, and members that need none make none
+        def formed(data: list[Array], scaling: Scaling, target: Array, v: Array) -> Array:
+            def product(v: Array) -> Array:
+                return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, data))(v)[0]
+
+            def anew(_: Array) -> Array:
+                return Factors._dense(product, scaling, work)._solved(product, target)
+
+            return when(has_failed(target, v), anew, v)
+
+        def has_failed(target: Array, v: Array) -> Array:
+            return all_finite(target) & ~all_finite(v)
+
+        given = traced.consts, Scaling(self.rows, self.columns), target
+        return when(has_failed(target, v), lambda v: formed(*given, v), v)
+
+    def _solved(self, product: Map, target: Array) -> Array:
         size, eps = jnp.abs(self.rows * target).max(), epsilon(target)
         b = ratio(self.rows * target, size)
         v, rest = self._least_squares(product, b)
@@ -119,9 +149,9 @@ class Factors(NamedTuple):
         # An output that is not asked for must not spoil the others in reverse mode.
         return jnp.where(size == 0, 0, unless(~met, size * self.columns * v))
 
-    def solve_transposed(self, product: Map, target: Array) -> Array:
+    def solve_transposed(self, product: Map, target: Array, work: int) -> Array:
         matrices = jax.tree.map(jnp.transpose, (self.matrix, self.inverse))
-        return Factors(self.columns, self.rows, *matrices).solve(_transposed(product), target)
+        return Factors(self.columns, self.rows, *matrices).solve(_transposed(product), target, work)
 
     def reaches(self, product: Map, target: Array, errors: Array) -> Array:
         """Whether the target is in the range of M, in the entries that may have such errors."""

@@ -42,14 +42,9 @@ class Entries(NamedTuple):
             products = jnp.where(other.rows == self.rows, weighted * other.values, 0)
             # Two entries may be stored for one place, and then meet in either order.
             products *= 1 + ((distance > 0) & (other.columns == self.columns))
-            pair = (
-                jnp.minimum(self.columns, other.columns),
-                jnp.maximum(self.columns, other.columns),
-            )
-            i, j = pair
-            return distance + 1, half.at[i, j - i // block * block if block else j].add(
-                products, mode="drop"
-            )
+            i, j = (pick(self.columns, other.columns) for pick in (jnp.minimum, jnp.maximum))
+            j -= i // block * block if block else 0
+            return distance + 1, half.at[i, j].add(products, mode="drop")
 
         begin = jnp.int32(0), jnp.zeros((width, 2 * block or width), weights.dtype)
         return lax.while_loop(lambda c: jnp.any(later(c[0]).rows == self.rows), add, begin)[1]

@@ -71,11 +71,17 @@ def may_hide_descent(landscape: Landscape, r: Array) -> Array:
 
 
 def hidden_descent(
-    landscape: Landscape, x: Array, r: Array, sizes: Array, magnitude: Array, tol: Array
+    landscape: Landscape,
+    x: Array,
+    r: Array,
+    terms: Array,
+    sizes: Array,
+    magnitude: Array,
+    tol: Array,
 ) -> tuple[Array, Array]:
     """The decrease that was found, as a residual; and an objective that no answer can exceed.
 
-    r is the gradient, with zeros for the variables that cannot move.
+    r is the gradient, with zeros for the variables that cannot move, and `terms` cancel in it.
     """
     product, model, eps = landscape.curvature(x), landscape.model, epsilon(x)
     units = model.diagonal**0.5 if model else equilibrated(product, jnp.ones_like(x))
@@ -104,7 +110,9 @@ def hidden_descent(
         share, here, _ = carry
         value = landscape.objective(landscape.regularizer.project(x + share * step))
         here = jnp.where(share == 0, value, here)
-        return jnp.where(share == 0, 1, share / _SHORTENING), here, jnp.fmax(here - value, 0)
+        # Far along collinear columns, rounding alone may seem to lower the objective.
+        gain = here - value - eps * share * dot(terms, jnp.abs(step))
+        return jnp.where(share == 0, 1, share / _SHORTENING), here, jnp.fmax(gain, 0)
 
     def is_open(carry: tuple[Array, Array, Array]) -> Array:
         share, _, gain = carry

@@ -208,7 +208,8 @@ def measure(
     if x.dtype == jnp.float32 or not landscape.is_curved:
 
         def probed(known: tuple[Array, Array]) -> tuple[Array, Array]:
-            hidden, ceiling = hidden_descent(landscape, x, end.free, sizes, magnitude, target.tol)
+            given = x, end.free, spread, sizes, magnitude, target.tol
+            hidden, ceiling = hidden_descent(landscape, *given)
             return jnp.maximum(known[0], hidden), ceiling
 
         due = thorough & (residual <= target.tol)

@@ -38,6 +38,7 @@ _EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objec
 ROW_ROUNDING = 4  # machine epsilons of a row's terms
 _COARSEST = 0.01  # the share of the objective that such rounding may hide
 _LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
+_FAINT = 100  # machine epsilons of all multipliers, which a solve for them together may lose
 _SLACK = 10  # by which `row_norms` may fall short
 _NOISE, _ATTEMPTS = 0.01, 3  # a multiplier that tends to zero leaves a residual above the first
 _LONGER = 100  # times the step at which an average row's jump is just taken back
@@ -60,7 +61,7 @@ class Rows:
         # as they add to it. Otherwise a big constant beside one of them would excuse anything.
         noise = ZERO * jnp.clip(jnp.abs(x).max(), 1, _LARGEST_SUMMAND) * norms
         self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + noise) / tol)
-        self.typical = reach * norms
+        self.norms, self.typical = norms, reach * norms
         self.extents = self.terms + jnp.where(main > 0, 0, self.typical)
         # The way to g's own minimiser is the length of a row whose terms are all zero.
         self.way = jnp.abs(problem.lowest(self.image) - self.image)
@@ -118,6 +119,15 @@ class Rows:
         lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
         return relative(gap, size + dot(jnp.abs(y), lengths))
 
+    def sizes(self, y: Array, force: Array) -> Array:
+        """Of the multipliers, for the dual residual. `force` is one that the objective can exert.
+
+        Where x and y die away together, as along a horizon, the last y are all rounding.
+        """
+        forces = jnp.abs(y) * self.norms
+        faint = forces <= _FAINT * epsilon(y) * jnp.minimum(norm(forces), force)
+        return jnp.abs(y) * jnp.where(faint, _SLACK / self.tol, 1)
+
     def stiffness(self, y: Array, v: Array) -> Array:
         """The Hessian of a quadratic that has g's slope at w and about its minimiser, times v.
 
@@ -166,7 +176,9 @@ def measure_with_rows(
         )
         force = problem.adjoint(y)
         evaluation = Evaluation(value, gradient + force, norm(gradient) + norm(force), magnitude)
-        spread = cancelled(gradient, force) + row_norms(problem.adjoint, jnp.abs(y))
+        spread = cancelled(gradient, force) + row_norms(
+            problem.adjoint, rows.sizes(y, size / jnp.abs(x).max().clip(1))
+        )
         given = x, evaluation, spread, landscape, report.step, target, thorough
         found, shares = measure(*given, delta, dot(lack, rows.image))
         touched = problem.linear(jnp.where(shares > _NOISE, probe_like(x), 0)) != 0

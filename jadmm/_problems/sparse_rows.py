@@ -32,7 +32,7 @@ def band_of(maps: Sequence[PyTree]) -> Band | None:
     """That of their rows, end to end, if all are sparse matrices whose patterns are known."""
     patterns = list(map(known_pattern, maps))
     known = [pattern for pattern in patterns if pattern is not None]
-    if not known or len(known) < len(maps) or len({C.shape[1] for C in maps}) > 1:
+    if len(known) < len(maps) or len({C.shape[1:] for C in maps}) != 1:
         return None
     firsts = np.cumsum([0] + [C.shape[0] for C in maps])
     shape = int(firsts[-1]), maps[0].shape[1]

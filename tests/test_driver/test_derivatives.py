@@ -196,7 +196,9 @@ def test_operators_at_the_origin(operator, dtype, slope):
 def test_a_large_equation_does_not_excuse_an_unmet_one(size):
     diagonal, ones = np.append([1e12, 0], np.ones(size - 2)), jnp.ones(size)
     product = partial(jnp.multiply, diagonal)
-    solve = jax.jit(lambda b: Factors.of(product, Scaling(ones, ones), size).solve(product, b))
+    solve = jax.jit(
+        lambda b: Factors.of(product, Scaling(ones, ones), size).solve(product, b, size)
+    )
     close(solve(diagonal), diagonal > 0)
     assert np.isnan(solve(diagonal + 1)).all()
 
@@ -219,3 +221,16 @@ def test_a_large_equation_does_not_excuse_an_unmet_one(size):
 def test_a_slice_of_the_sweep(cell):
     verdicts = [cell.run(seed).verdict for seed in range(12)]
     assert set(verdicts) <= {"right", "skipped"} and verdicts.count("right") >= 6
+
+
+def test_a_system_that_defeats_gmres_is_formed_for_the_members_that_need_it():
+    """A cyclic shift, on which GMRES gains nothing until it has taken a step for each unknown."""
+    ones, b = jnp.ones(600), jnp.eye(600)[0]
+
+    def solve(share):
+        def product(v):
+            return share * jnp.roll(v, 1) + (1 - share) * v
+
+        return Factors.of(product, Scaling(ones, ones), 600).solve(product, b, 600)
+
+    close(jax.jit(jax.vmap(solve))(jnp.array([0.0, 1])), [b, b[::-1]], 1e-12)

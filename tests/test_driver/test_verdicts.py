@@ -1,5 +1,6 @@
 """Every status is a claim with evidence, on the inputs that tempt a solver to a wrong one."""
 
+import itertools
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import SOLVERS, close, solve_quietly
+from scipy import sparse
 from sklearn.datasets import load_wine
 
 import jadmm
@@ -62,6 +64,13 @@ def test_proofs_under_vmap():
     found = jax.vmap(status)(jnp.array([1.0, -1, 1, -1]), jnp.array([0.0, 0, 2, 2]))
     expected = [Status.CONVERGED, Status.DIVERGED, Status.INFEASIBLE, Status.INFEASIBLE]
     assert found.tolist() == expected
+
+
+def test_a_ray_does_not_hide_that_no_point_is_feasible():
+    for slope, lower in itertools.product([-0.3, -1.0, -2.0, -7.0], [1.5, 2, 2.5]):
+        rows = np.array([[1.0, -1], [1, -1]]), prox.Box(np.array([lower, -1.0]), np.array([3, 1.0]))
+        problem = Composite(valley, [rows], prox.NonNegative(), (slope,))
+        assert solve_quietly(problem, np.zeros(2)).status == Status.INFEASIBLE
 
 
 def test_an_unbounded_linear_programme():
@@ -398,3 +407,27 @@ def test_a_start_from_a_distant_answer_is_no_worse_than_a_cold_one(dtype, offset
     warm = jadmm.solve(signal(0), solve_quietly(signal(offset), np.zeros(40, dtype)).state)
     assert warm.converged and warm.iterations <= cold.iterations
     close(warm.x, cold.x, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_multipliers_that_die_away_along_a_horizon(dtype):
+    """A mass is brought to rest. Its speed has no cost, so only multipliers act on that."""
+    steps = 600
+    drift = sparse.eye(2 * steps) - sparse.kron(sparse.eye(steps, k=-1), [[1, 0.1], [0, 1]])
+    A = sparse.hstack([drift, sparse.kron(sparse.eye(steps), [[-0.005], [-0.1]])]).tocsr()
+    b, most = np.r_[5, np.zeros(2 * steps - 1)], np.r_[np.full(2 * steps, 99), np.ones(steps)]
+    weights, x = np.r_[np.tile([1, 0], steps), np.full(steps, 0.1)], cp.Variable(3 * steps)
+    program = cp.Problem(cp.Minimize(weights @ x**2), [A @ x == b, cp.abs(x) <= most])
+    terms = [(A.astype(dtype), prox.Box(dtype(b), dtype(b)))]
+    box = prox.Box(-dtype(most), dtype(most))
+    problem = Composite(lambda x, w: w @ x**2, terms, box, (dtype(weights),))
+    found = solve_quietly(problem, np.zeros(3 * steps, dtype), max_iters=30)
+    assert found.converged
+    close(found.objective / program.solve("CLARABEL"), 1, 1e-4)
+
+
+def test_rounding_along_collinear_columns_is_no_descent():
+    for rng in map(np.random.default_rng, range(400)):
+        X = np.c_[np.ones(300), np.eye(4)[rng.integers(0, 4, 300)], rng.normal(size=(300, 3))]
+        term = X, prox.Shifted(prox.Pinball(0.9), 1e3 + rng.standard_t(3, 300))
+        assert solve_quietly(Composite(None, [term]), np.zeros(8), max_iters=40).converged

@@ -96,8 +96,8 @@ def attach(
         miss = (x - conditions.nearest(given, x + step * u, step)[0]) / step
         return _rows(traits, gradient, u, miss, residual)
 
-    def by(solve: Callable[[Map, Array], Array]) -> Callable[[Map, Array], Array]:
-        return lambda _, b: unless(clash & b.any(), solve(product, b))
+    def by(solve: Callable[[Map, Array, int], Array]) -> Callable[[Map, Array], Array]:
+        return lambda _, b: unless(clash & b.any(), solve(product, b, traits.work))
 
     def solve(linearised: Map, b: Array) -> Array:
         return lax.custom_linear_solve(

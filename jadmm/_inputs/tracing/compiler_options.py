@@ -12,7 +12,6 @@ from collections.abc import Sequence
 import jax
 from jax.extend import core
 
-from jadmm._inputs.node import is_tracing
 from jadmm._inputs.tracing.inspection import entries, equations
 
 _QUICK: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
@@ -21,11 +20,15 @@ _LARGEST_SCATTER = 64  # indices
 
 
 def may_take_options(leaves: Sequence[object]) -> bool:
-    return (
-        _are_known()
-        and not any(isinstance(v, jax.core.Tracer) for v in leaves)
-        and not is_tracing()
-    )
+    """Inside the user's `jax.jit` even an operation on constants is traced."""
+    if not _are_known() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return False
+    return not isinstance(_zero(), jax.core.Tracer)
+
+
+@jax.jit
+def _zero() -> jax.Array:
+    return jax.numpy.zeros(())
 
 
 def options_for(jaxpr: core.Jaxpr) -> dict[str, str | bool]:

@@ -209,8 +209,7 @@ class Interior(Generic[F]):
         length, y = norm(root * image) + state.least[0], row_sum(path.y)
         # A variable may press on its own bound with any force, and leave the others as they are.
         force = norm(jnp.where(problem.is_identity, 0, y) / root) + state.least[1]
-        lost = jnp.abs(path.y) < epsilon(x) * force * root
-        z, y = path.settled(kinks, problem.project(image), vanishing._replace(y=vanishing.y | lost))
+        z, y = path.settled(kinks, problem.project(image), vanishing)
         if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
             *others, own = problem.split(z)
             z = problem.join([*others, jnp.where(jnp.isfinite(jax.grad(problem.f)(own)), own, x)])
