@@ -100,8 +100,8 @@ class Rows:
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
         return z, errors, jnp.where(convex & (force > 0), (self.image - z) / t, 0)
 
-    def gap(self, y: Array, z: Array, size: Array) -> Array:
-        """Relative to the `size` of the objective's terms.
+    def gap(self, y: Array, z: Array, size: Array, cancelling: Array) -> Array:
+        """Relative to the `size` of the objective's terms. Within f, so much more is `cancelling`.
 
         Each row may first move toward z by its own rounding, which is of no use to another row. An
         x that has run off along a flat direction would excuse any gap. So what it adds to the rows'
@@ -110,7 +110,8 @@ class Rows:
         problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
         gap = dot(jnp.abs(y), jnp.maximum(self.violation - last_places * self.terms, 0))
         data = jnp.abs(z) + jnp.abs(self.offset)
-        terms = jnp.fmin(self.terms, data + _COARSEST / last_places * size / jnp.abs(y).sum())
+        hidden = _COARSEST * (size + cancelling) / jnp.abs(y).sum()
+        terms = jnp.fmin(self.terms, data + hidden / last_places)
         if problem.convex:
             way, room = self.inside - z, last_places * self._pooled(terms)
             w = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0)
@@ -159,7 +160,7 @@ def measure_with_rows(
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
         z, errors, lack = rows.judged(y, own_steps)
-        primal = jnp.maximum(errors.max(), rows.gap(y, z, size))
+        primal = jnp.maximum(errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum()))
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)
