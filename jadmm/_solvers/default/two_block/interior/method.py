@@ -42,6 +42,9 @@ _ROOM = 10  # of the first slacks and duals over typical ones; too little costs 
 _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y beside their first sizes
 _MARGINS = 1e-4, 1e-2  # the least and the most that a step leaves of a slack or a dual
 _PATIENCE = 15  # steps
+# A multiplier below this share of all of them counts as zero. It is float64's epsilon in either
+# dtype: float32's would cut off multipliers that die away along a horizon while x still needs them.
+_LOST = 2.0**-52
 _BLOATED = 10  # times the forces of f and g, past which y's terms excuse no dual residual
 _NEAR = 1e-3  # an error from which another method does better to go on than to start over
 
@@ -209,7 +212,8 @@ class Interior(Generic[F]):
         length, y = norm(root * image) + state.least[0], row_sum(path.y)
         # A variable may press on its own bound with any force, and leave the others as they are.
         force = norm(jnp.where(problem.is_identity, 0, y) / root) + state.least[1]
-        z, y = path.settled(kinks, problem.project(image), vanishing)
+        lost = jnp.abs(path.y) < _LOST * force * root
+        z, y = path.settled(kinks, problem.project(image), vanishing._replace(y=vanishing.y | lost))
         if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
             *others, own = problem.split(z)
             z = problem.join([*others, jnp.where(jnp.isfinite(jax.grad(problem.f)(own)), own, x)])
