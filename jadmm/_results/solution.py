@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._inputs.node import Node, PyTree, is_array, is_traced, thaw
-from jadmm._results.certificate import Certificate
+from jadmm._results.certificate import VERIFIED, Certificate
 from jadmm._results.state import State
 from jadmm._results.status import Status, explanation
 
@@ -88,13 +88,16 @@ class Solution(Node):
             tally = (f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             return f"Solutions, a batch of shape {status.shape}: {', '.join(tally)}"
         meaning = _VERIFIED if self.converged else explanation(status, self.objective.dtype)
+        guarantee = repr(self.certificate)
+        if not self.converged:  # that remark would read as a success
+            guarantee = guarantee.removeprefix(VERIFIED).lstrip()
         rows = {
             "status": f"{status.name}. {meaning}",
             "objective": f"{float(self.objective):.8g}",
             "residual": f"{float(self.residual):.2e} (relative)",
             "iterations": str(int(self.iterations)),
             "algorithm": self.algorithm,
-            "guarantee": repr(self.certificate),
+            "guarantee": guarantee,
         }
         lines = (f"  {name:<11} {text}" for name, text in rows.items())
         wrapped = (textwrap.fill(line, 88, subsequent_indent=" " * 14) for line in lines)

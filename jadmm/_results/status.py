@@ -32,9 +32,10 @@ _MESSAGES = {
         "The iteration limit came first. Raise max_iters, or resume from solution.state."
     ),
     Status.STALLED: (
-        "Progress ended above the tolerance. Rounding may be the limit: loosen tol, or centre "
-        "and rescale the variables. Check that the loss is smooth (kinks belong in the "
-        "regularizer or a term), and that the problem has a minimiser."
+        "Progress ended above the tolerance. If the residual is small, rounding may be the limit: "
+        "loosen tol, or centre and rescale the variables. Otherwise check that any constraints "
+        "can all be met, that the loss is smooth (kinks belong in the regularizer or a term), and "
+        "that the problem has a minimiser."
     ),
     Status.DIVERGED: (
         "The objective is unbounded below: it was seen to fall without end. Add a constraint or "

@@ -92,3 +92,11 @@ def test_a_solution_from_jit_names_the_stage_that_ran():
     # The interior point method gives way at negative curvature.
     first, second = jax.jit(jax.vmap(fit))(np.array([1.0, -1.0])).algorithm.split("; ")
     assert first == "interior point method" and second.startswith("ADMM")
+
+
+def test_a_failed_solution_does_not_call_its_residual_verified():
+    problem = jadmm.Composite(lambda x: jnp.sum((x - 1) ** 2))
+    assert "residual is verified" in str(jadmm.solve(problem, np.zeros(3)))
+    with pytest.warns(RuntimeWarning, match="MAX_ITERS"):
+        failed = jadmm.solve(problem, np.zeros(3), max_iters=0)
+    assert "verified" not in str(failed) and "theorems do not cover" in str(failed)
