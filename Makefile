@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint manual docs notebooks bench bench-quick sweep compare accelerators
+.PHONY: demo test lint manual docs notebooks bench bench-quick sweep compare gpu-check accelerators
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/digits.py
@@ -39,6 +39,10 @@ sweep: $(VENV)/.test
 # QPS names a folder of Maros and Meszaros's files. RECORD=--record rewrites the baselines.
 compare: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.compare $(if $(QPS),--folder $(QPS)) $(RECORD)
+
+# The environment needs JAX's CUDA plug-in; OPTIONS=--small runs on a CPU too.
+gpu-check: $(VENV)/.test $(VENV)/.bench
+	$(BIN)/python -m benchmarks.gpu_check $(if $(QPS),--folder $(QPS)) $(OPTIONS)
 
 # The TPU and GPU compilers, each in an environment of its own (0.6 and 6 GB), with no network.
 OFFLINE ?= unshare --map-root-user --net env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1

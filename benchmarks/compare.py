@@ -16,13 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import baseline
 from benchmarks.harness.baseline import Outcome, Part
-from benchmarks.suites import cutest, qps, statuses, sweep, tables
+from benchmarks.suites import cutest, disguises, qps, statuses, sweep, tables
 
 CORPORA = {
     "tables": tables.outcomes,
     "cutest": cutest.outcomes,
     "sweep": sweep.outcomes,
     "statuses": statuses.outcomes,
+    "disguises": disguises.outcomes,
     "qps": qps.outcomes,
 }
 
