@@ -34,8 +34,7 @@ class Execution:
     unrolled: bool = False  # use only loops that reverse-mode autodiff can pass through
     fixed_problem: bool = False  # the problem cannot change between iterations
     room: int = 0  # the order of the largest dense matrix that may be formed unasked
-    stage: int = 0  # of an iteration that has several, each dearer than the one before
-    finish: bool = True  # the program has the steps that few runs of its stage reach
+    stage: int = 0  # 1 once L-BFGS has handed over to Newton steps
 
     @property
     def sharding(self) -> NamedSharding | None:

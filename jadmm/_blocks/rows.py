@@ -1,6 +1,7 @@
 """Dealing rows into blocks, so that memory follows the rows and not the largest block."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,14 +62,30 @@ def split(total: int, num_blocks: int | None, groups: ArrayLike | None) -> Split
     if is_traced(groups):
         raise TypeError("groups decides array shapes, so it cannot be traced: pass a NumPy array")
     require_unmasked(groups, "groups")
-    groups = np.asarray(groups)
-    if groups.shape != (total,):
-        raise ValueError(f"groups must have one label per row, ({total},); got {groups.shape}")
+    if np.shape(groups) != (total,):
+        raise ValueError(f"groups must have one label per row, ({total},); got {np.shape(groups)}")
+    labels, block = _factorised(groups)
+    return Split(np.argsort(block, kind="stable"), np.bincount(block), labels)
+
+
+def _factorised(groups: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that occur, in the order in which pandas groups by them; and each row's place."""
+    refusal = "groups must be all numbers or all strings, with none missing"
+    pandas = sys.modules.get("pandas")  # nobody holds its objects without having imported it
+    if pandas and isinstance(groups, pandas.Series | pandas.Index | pandas.Categorical):
+        block, labels = pandas.factorize(groups, sort=True)
+        if np.any(block < 0):
+            raise TypeError(refusal)
+        return np.asarray(labels), block
+    # NumPy would turn a NaN among strings into the string "nan".
+    values = np.asarray(groups, object if isinstance(groups, list | tuple) else None)
     try:
-        labels, block, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        labels, block = np.unique(values, return_inverse=True)
     except TypeError:
-        raise TypeError("groups must be all integers or all strings, none missing") from None
-    return Split(np.argsort(block, kind="stable"), sizes, labels)
+        raise TypeError(refusal) from None
+    if np.any(labels != labels):
+        raise TypeError(refusal)
+    return np.array(labels.tolist()) if labels.dtype == object else labels, block
 
 
 def deal(rows: PyTree, plan: Split) -> tuple[Stack, ...]:

@@ -99,7 +99,7 @@ def init(
 ) -> State:
     """The state before the first iteration. The arguments are those of `solve`."""
     with modes.relaxed() as promotion:
-        state = _init(*prepare(problem, start, solver, key, mesh, precision, promotion)[:3])
+        state = _init(*prepare(problem, start, solver, key, mesh, precision, promotion, True)[:3])
     return modes.handed_back(state)
 
 
@@ -195,8 +195,8 @@ def _begin(
 
     if not traced:
         return begun(job, start, key, limits)
-    job, start = _guarded(job, start)  # before `in_turn` cuts off the derivatives
-    return in_turn(job, begun, job, start, key, limits)
+    job, start = _guarded(job, start)  # before the derivatives are cut off
+    return in_turn(job, begun, *lax.stop_gradient((job, start, key, limits)))
 
 
 @compiled
@@ -210,7 +210,7 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
                 report = engine.iteration.report(run.state._iterate, run.target)
                 bar.update_from_trace(*readings(run, report.residual))
 
-            return run_until(engine, run, run.last, observe if progress else None)
+            return run_until(engine, run, None, observe if progress else None)
 
     def until_doubt(job: Job, engine: Engine, run: Run) -> Run:
         run = stage(job, run)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jadmm._driver.job import Job
@@ -20,8 +19,8 @@ T = TypeVar("T")
 
 
 def in_turn(job: Job, work: Callable[..., T], *args: PyTree) -> T:
-    """`work(*args)`, without a derivative if members take turns."""
+    """`work(*args)`, which must not be differentiated."""
     # A user's solver may close over members of the batch, which would not be taken apart.
     if jax.default_backend() != "cpu" or job.execution.mesh or not is_builtin(job.solver):
         return work(*args)
-    return sequential_vmap(work)(*lax.stop_gradient(args))
+    return sequential_vmap(work)(*args)

@@ -5,7 +5,6 @@ grown. If it then looks unbounded or infeasible, `proofs.py` decides. That is ra
 `jax.jit` it is a program of its own.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +12,12 @@ from jax import Array, lax
 
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import epsilon, far
+from jadmm._linalg.vectors import epsilon, far, select
 from jadmm._problems.form import Report
 from jadmm._problems.proofs import is_infeasible, is_unbounded
 from jadmm._problems.residual import Measure, Target
 from jadmm._results.state import State
-from jadmm._results.status import Status
+from jadmm._results.status import RUNNING, Status
 from jadmm._solvers.stagnation import Stagnation
 
 # All were chosen on the sweep. They decide only how soon a run ends, and never what is proved.
@@ -45,17 +44,14 @@ class Watch(NamedTuple):
     @staticmethod
     def new(engine: Engine, state: State, target: Target) -> "Watch":
         one, no, size = jnp.ones_like(target.tol), jnp.zeros((), bool), target.origin
-        point, alarm = _start(engine, state), _FIRST_ALARM * jnp.maximum(size, 1)
+        point = engine.form.lifted_point(state._origin, None)
+        alarm, worst = _FIRST_ALARM * jnp.maximum(size, 1), jnp.finfo(one.dtype).max * one
         due = state.iteration + jnp.minimum(_FIRST_REVIEW, jnp.iinfo("int32").max - state.iteration)
-        return Watch(one, 0 * one, alarm, due, point, size, jnp.finfo(one.dtype).max * one, no, no)
+        return Watch(one, 0 * one, alarm, due, point, size, worst, no, no)
 
     @property
     def is_open(self) -> Array:
         return self.unbounded | self.infeasible
-
-    def is_alarmed(self, engine: Engine, state: State, target: Target) -> Array:
-        extent = engine.iteration.extent(state._iterate)
-        return jnp.zeros((), bool) if extent is None else (extent > self.alarm) & (target.tol > 0)
 
     def is_unstable(self, report: Report, stagnation: Stagnation) -> Array:
         grown = jnp.fmax(report.size, self.peak) > GROWTH_LIMIT * self.early
@@ -68,66 +64,61 @@ class Watch(NamedTuple):
         report: Report,
         found: Measure,
         status: Array,
-        target: Target,
-        checks: Array,
+        tol: Array,
     ) -> "Watch":
-        """After a check, of which there were so many before."""
+        """After a check, which gave that status."""
         size, extent = jnp.abs(report.x).max(), engine.iteration.extent(state._iterate)
         extent = report.size if extent is None else extent
-        failed = (status > Status.MAX_ITERS) & (state.iteration > 0)
+        failed = (status > Status.MAX_ITERS) & (status != Status.DIVERGED) & (state.iteration > 0)
         review = (state.iteration >= self.due) | (extent > self.alarm)
-        review = failed | review & (target.tol > 0) & (status != Status.CONVERGED)
-        swollen = failed | (size > _SWELLING * self.size)
-        stuck = failed | (found.violation > _PLATEAU * self.violation)
-        largest = size if report.split is None else jnp.fmax(size, jnp.abs(report.split).max())
-        hidden = found.violation <= epsilon(size) ** 0.5 * largest
-        feasible = hidden | ~(found.infeasibility > _FEASIBLE)
+        review = failed | review & (tol > 0) & (status != Status.CONVERGED) & (
+            status != Status.DIVERGED
+        )
+        point = engine.form.lifted_point(report.x, report.split)
         new = self._replace(
-            alarm=jnp.fmax(self.alarm, _NEXT_ALARM * extent),
+            alarm=select(extent * _NEXT_ALARM > self.alarm, _NEXT_ALARM * extent, self.alarm),
             due=jnp.maximum(self.due, 2 * state.iteration),
             size=size,
-            violation=found.violation,
-            unbounded=swollen & ~(found.objective >= 0) & feasible,
-            infeasible=stuck & (found.infeasibility > target.tol),
+            unbounded=(failed | (size > _SWELLING * self.size)) & ~(found.objective >= 0),
         )
-        lifted = functools.partial(engine.form.lifted_point, report.x, report.split)
-        return choose(review, new, self)._replace(
-            point=when(review & ~new.is_open, lambda _: lifted(), self.point),
-            early=jnp.where(checks < 2, jnp.fmax(self.early, report.size), self.early),
-            peak=jnp.fmax(self.peak, report.size),
-        )
-
-
-def _start(engine: Engine, state: State) -> Array:
-    return engine.form.lifted_point(state._origin, None)
+        if engine.form.may_be_infeasible:
+            stuck = failed | (found.violation > _PLATEAU * self.violation)
+            violated = (found.infeasibility > epsilon(tol)) & (found.residual > tol)
+            new = new._replace(violation=found.violation, infeasible=stuck & violated)
+            if not engine.iteration.seeks_feasibility:
+                hidden = found.violation <= epsilon(size) ** 0.5 * jnp.abs(point).max()
+                hidden |= size > far(size)  # where the violation's norm overflows
+                feasible = hidden | ~(found.infeasibility > _FEASIBLE)
+                new = new._replace(unbounded=new.unbounded & feasible)
+        # A proof needs the point of the review before, and replaces it itself.
+        return choose(review, new._replace(point=select(new.is_open, self.point, point)), self)
 
 
 def proved(
-    engine: Engine, state: State, watch: Watch, status: Array, target: Target
-) -> tuple[Watch, Array]:
+    engine: Engine, state: State, watch: Watch, status: Array, objective: Array, target: Target
+) -> tuple[State, Watch, Array]:
     """The status that the wanted proofs leave. The watch must be open."""
-    problem, report = engine.form.lifted(), engine.iteration.report(state._iterate, target)
-    v, no = engine.form.lifted_point(report.x, report.split), jnp.zeros((), bool)
-
-    def judged(status: Array) -> Array:
-        # Rounding hides all slopes and margins at a huge v, and at a distant start.
-        starts = jnp.stack([_start(engine, state), engine.form.lifted_point(0 * report.x, None)])
-        starts = lax.map(problem.regularizer.admit, starts)
-        first, second, now = lax.map(problem.objective, jnp.append(starts, v[None], 0))
-        start = jnp.where(jnp.abs(second) < jnp.abs(first), starts[1], starts[0])
-        size, ended = jnp.abs(v).max(), status > Status.MAX_ITERS
-        still = ended & (_NEXT_ALARM * jnp.abs(v - watch.point).max() <= size)
-        moved, falling = v - jnp.where(still, start, watch.point), watch.unbounded & (now < first)
-        unbounded = when(falling, lambda _: is_unbounded(problem, start, v, moved), no)
-        unbounded |= falling & ended & ((size > far(v)) | (now < -(far(v) ** 2)))
-        status = jnp.where(unbounded, jnp.int32(Status.DIVERGED), status)
-        if not engine.form.has_constraints:
-            return status
-        # Only what has run off goes back to the start. The rest shows which bounds are in conflict.
-        gone = unbounded & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
-        point = problem.regularizer.admit(jnp.where(gone, start, v))
-        wanted = watch.infeasible | unbounded
-        infeasible = when(wanted, lambda _: is_infeasible(problem, point, report.ray), no)
-        return jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
-
-    return watch._replace(point=v, unbounded=no, infeasible=no), judged(status)
+    form, report = engine.form, engine.iteration.report(state._iterate, target)
+    problem, v, no = form.lifted(), form.lifted_point(report.x, report.split), jnp.zeros((), bool)
+    origins = jnp.stack([state._origin, jnp.zeros_like(report.x)])
+    starts = lax.map(lambda x: form.lifted_point(x, None), origins)
+    size, ended = jnp.abs(v).max(), status > Status.MAX_ITERS
+    unbounded, fallen = when(
+        watch.unbounded, lambda _: is_unbounded(problem, starts, v, watch.point), (no, no)
+    )
+    if not form.may_be_infeasible:  # otherwise the iterates may have left the feasible set
+        unbounded |= fallen & ended & ((size > far(v)) | (objective < -(far(v) ** 2)))
+    if form.may_be_infeasible and engine.iteration.seeks_feasibility:
+        iterate, is_new = engine.iteration.toward_feasibility(state._iterate, state._origin)
+        is_new &= unbounded & (status != Status.MAX_ITERS) & (target.tol > 0)
+        state = state._replace(_iterate=choose(is_new, iterate, state._iterate))
+        status = select(is_new, jnp.int32(RUNNING), status)
+    else:
+        status = select(unbounded, jnp.int32(Status.DIVERGED), status)
+    if form.may_be_infeasible:  # a ray does not show that any point is feasible
+        # Only what has run off goes back to the origin. The rest shows which bounds conflict.
+        gone = watch.unbounded & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
+        point = select(gone, starts[1], form.lifted_point(report.x, None))
+        infeasible = is_infeasible(problem, problem.regularizer.admit(point), report.ray)
+        status = select(infeasible, jnp.int32(Status.INFEASIBLE), status)
+    return state, watch._replace(point=v, unbounded=no, infeasible=no), status

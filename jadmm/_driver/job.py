@@ -1,6 +1,7 @@
 """A problem, a solver and how to execute them, checked, read and ready to cross `jax.jit`."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -98,8 +99,12 @@ def prepare(
     mesh: Mesh | None,
     precision: str | None,
     promotion: tuple,
+    lenient: bool = False,
 ) -> Prepared:
-    """Check a call's arguments and read the user's functions. It runs under `modes.relaxed`."""
+    """Check a call's arguments and read the user's functions. It runs under `modes.relaxed`.
+
+    If `lenient`, a doubtful start gets only a warning: a checkpoint may need it for its shape.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(
             "problem must be a Composite, Consensus, Sharing or Constrained, "
@@ -120,6 +125,14 @@ def prepare(
         resumed = isinstance(start, State)
         read = Reader(start._space.dtype if resumed else working_dtype(start), promotion)
         space = start._space if resumed else problem._space(start, read)
+        if not resumed and (name := problem._frozen_variable(start, read)):
+            text = (
+                f"{name} holds integers, so it would not be solved for. Write it with floats, as "
+                "0.0; or, to keep it fixed, pass it in args"
+            )
+            if not lenient:
+                raise TypeError(text)
+            warnings.warn(text, RuntimeWarning, stacklevel=3)
         require_room_for_metric(getattr(solver, "metric", None), problem._order(space), space.dtype)
         drawn = _carried_key(start) if key is None else key
         schedule = read_schedule(solver.schedule, read, problem._count(space), drawn)

@@ -39,14 +39,16 @@ class Run(NamedTuple):
         empty = jnp.full(rows or 0, jnp.nan, tol.dtype)
         records = None if rows is None else Record(empty, empty, empty, empty)
         target = Target.new(tol, state._origin)
-        target = target._replace(origin=jnp.fmax(target.origin, jnp.abs(state._x).max().clip(0, 1)))
+        target = target._replace(
+            origin=jnp.fmax(target.origin, jnp.minimum(jnp.abs(state._x).max(), 1))
+        )
         return Run(state, Verdict.new(engine, state, target), target, first, last, every, records)
 
 
 def run_until(
     engine: Engine,
     run: Run,
-    pause: Array,
+    pause: Array | None,
     observe: Callable[[Run], None] | None = None,
 ) -> Run:
     """Iterate until there is a verdict, the stage ends, or a chunk ends past `pause`.
@@ -58,21 +60,25 @@ def run_until(
     def iteration(run: Run) -> Run:
         return _recorded(engine, run._replace(state=advanced(engine, run.state)))
 
+    def is_paused(run: Run) -> Array | bool:
+        return pause is not None and run.state.iteration > pause
+
     def may_step(run: Run) -> Array:
         # A chunk ends once something is due, so that expensive work stays out of it.
         stale = engine.iteration.needs_refresh(run.state._iterate, run.state.iteration)
-        return ~(stale | is_handed_over(engine, run.state) | _is_check_due(engine, run))
+        return ~(
+            _is_check_due(engine, run) | stale | is_handed_over(engine, run.state) | is_paused(run)
+        )
 
     def slot(run: Run, _: None) -> tuple[Run, None]:
         return when(may_step(run), iteration, run), None
 
     @jax.named_scope("check")
     def check(run: Run) -> Run:
+        iterate = engine.iteration.before_check(run.state._iterate, run.state.iteration, run.target)
+        run = run._replace(state=run.state._replace(_iterate=iterate))
         verdict = verify(engine, run.state, run.verdict, run.target, run.last)
-        iterate = engine.iteration.checked(
-            run.state._iterate, run.state.iteration, run.target, verdict.residual
-        )
-        return run._replace(state=run.state._replace(_iterate=iterate), verdict=verdict)
+        return run._replace(verdict=verdict)
 
     def chunk(run: Run) -> Run:
         run = run._replace(state=refreshed(engine, run.state))
@@ -86,8 +92,7 @@ def run_until(
         return run
 
     def goes_on(run: Run) -> Array:
-        paused = (run.state.iteration > pause) & engine.iteration.may_pause(run.state._iterate)
-        paused |= run.verdict.watch.is_open
+        paused = is_paused(run) | run.verdict.watch.is_open
         return (run.verdict.status == RUNNING) & ~(paused | is_handed_over(engine, run.state))
 
     run = lax.while_loop(goes_on, chunk, run._replace(state=entered(engine, run.state)))
@@ -96,14 +101,17 @@ def run_until(
 
 def settle(engine: Engine, run: Run) -> Run:
     verdict = run.verdict
-    watch, status = proved(engine, run.state, verdict.watch, verdict.status, run.target)
-    return run._replace(verdict=verdict._replace(watch=watch, status=status))
+    state, watch, status = proved(
+        engine, run.state, verdict.watch, verdict.status, verdict.objective, run.target
+    )
+    return run._replace(state=state, verdict=verdict._replace(watch=watch, status=status))
 
 
 def _is_check_due(engine: Engine, run: Run) -> Array:
     state = run.state
     wanted = engine.iteration.wants_check(state._iterate, state.iteration, run.target)
-    wanted |= run.verdict.watch.is_alarmed(engine, state, run.target)
+    if (extent := engine.iteration.extent(state._iterate)) is not None:
+        wanted |= (extent > run.verdict.watch.alarm) & (run.target.tol > 0)
     if engine.iteration.progress(state._iterate) is not None:
         wanted |= has_stalled(engine, state, run.verdict, run.target)
     # In the middle of a round nothing may have changed since the last check.
@@ -132,7 +140,7 @@ def conclude(engine: Engine, run: Run) -> tuple[Solution, Report]:
     objective, residual = run.verdict.objective, run.verdict.residual
     if (best := run.verdict.best) is not None:
         report = report._replace(x=best.x, multiplier=best.multiplier, split=best.split)
-        objective, residual = best.found.objective, best.found.residual
+        objective, residual = best.objective, best.residual
     state = state._replace(_failed=has_failed(run.verdict.status, run.verdict.residual))
     if run.records is not None:
         rows = lax.iota(jnp.int32, len(run.records.objective))

@@ -40,8 +40,7 @@ def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, t
         solution, report = conclude(engine, run)
         run, verdict = run._replace(state=solution.state), run.verdict
         stage = engine.iteration.stage_due(run.state._iterate)
-        finish = engine.iteration.lacks_finish(run.state._iterate)
-        course = verdict.status, verdict.watch.is_open, stage, finish, length
+        course = verdict.status, verdict.watch.is_open, stage, length
     # The state is returned once, inside the run: a second copy would double its memory.
     summary = readable(job, solution)._replace(state=None)
     # One array, since the host waits for each that it reads.
@@ -62,25 +61,23 @@ def _settled(job: Job, run: Run) -> tuple[Run, Array]:
 
 
 def in_segments(job: Job, begin: Begin, progress: bool) -> tuple[Solution, Status]:
-    """Each stage, and its finish, is a program that is compiled only if the run reaches it."""
+    """Each stage is a program that is compiled only if the run reaches it."""
     run, stage = begin()
-    bar, length, job = Bar(), -1, job.executed(stage=int(stage or 0), finish=False)
+    bar, length, job = Bar(), -1, job.executed(stage=int(stage or 0))
     try:
         while True:
             began = time.perf_counter()
             run, solution, course, shown = _segment(job, run, np.int32(length))
-            status, doubtful, stage, finish, length = np.asarray(course).tolist()
+            status, doubtful, stage, length = np.asarray(course).tolist()
             if doubtful:
-                run, found = _settled(job.executed(stage=0, finish=True), run)
+                run, found = _settled(job.executed(stage=0), run)
                 status, solution = int(found), solution._replace(_status=found)
             if progress:
                 bar.update(*shown)
             if status != RUNNING:
                 return solution._replace(state=run.state), Status(status)
             if stage != job.execution.stage:
-                job, length = job.executed(stage=stage, finish=False), 0
-            elif finish:
-                job, length = job.executed(finish=True), 0
+                job, length = job.executed(stage=stage), 0
             elif jax.process_count() == 1:  # processes must cut their runs alike, so not by a clock
                 speedup = _SEGMENT_SECONDS / (time.perf_counter() - began)
                 growth = min(max(speedup, _LEAST_GROWTH), _MOST_GROWTH)

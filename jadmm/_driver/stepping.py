@@ -94,19 +94,17 @@ def _new_clock(schedule: Schedule | None, count: int, key: Array | None) -> Cloc
 
 def entered(engine: Engine, state: State) -> State:
     """The state as this engine works on it."""
-    later = engine.form.execution.stage
-    return state._replace(_iterate=engine.iteration.entered(state._iterate)) if later else state
+    return state._replace(_iterate=engine.iteration.entered(state._iterate))
 
 
 def left(engine: Engine, state: State) -> State:
-    later = engine.form.execution.stage
-    return state._replace(_iterate=engine.iteration.left(state._iterate)) if later else state
+    return state._replace(_iterate=engine.iteration.left(state._iterate))
 
 
 def is_handed_over(engine: Engine, state: State) -> Array | bool:
-    """Whether the next step is another program's: a later stage's, or one with the finish."""
-    later = engine.iteration.stage_due(state._iterate) > engine.form.execution.stage
-    return later | engine.iteration.lacks_finish(state._iterate)
+    """Whether the next step is one of another stage."""
+    method = engine.iteration
+    return method.stages > 1 and method.stage_due(state._iterate) != engine.form.execution.stage
 
 
 def in_stage(stage: int, due: Array | bool, work: Callable[[Job, T], T], job: Job, value: T) -> T:

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose
-from jadmm._linalg.vectors import far, norm
-from jadmm._problems.residual import Measure, Target
+from jadmm._linalg.vectors import dot, far, select
+from jadmm._problems.residual import Target
 from jadmm._results.state import State
 from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.stagnation import Stagnation
@@ -24,15 +24,17 @@ class Best(NamedTuple):
     x: Array
     multiplier: Array | None
     split: Array | None
-    found: Measure
+    objective: Array
+    residual: Array
+    violation: Array
 
-    def or_else(self, new: "Best") -> "Best":
+    def is_bettered_by(self, new: "Best", noise: Array) -> Array:
         """By the exact penalty function objective + 2‖y‖·violation, with the larger y."""
         assert self.multiplier is not None and new.multiplier is not None
-        price = 2 * jnp.fmax(norm(self.multiplier), norm(new.multiplier))
-        change = new.found.objective - self.found.objective
-        change += price * (new.found.violation - self.found.violation)
-        return choose((change <= new.found.noise) | ~jnp.isfinite(self.found.distance), new, self)
+        squares = (dot(y, y) for y in (self.multiplier, new.multiplier))
+        price = 2 * jnp.sqrt(jnp.maximum(*squares))
+        change = new.objective - self.objective + price * (new.violation - self.violation)
+        return (change <= noise) | ~lax.is_finite(self.objective + self.residual)
 
 
 class Verdict(NamedTuple):
@@ -40,7 +42,8 @@ class Verdict(NamedTuple):
     objective: Array
     residual: Array
     ceiling: Array  # the least that any check has found
-    iteration: Array
+    checks: Array  # so far
+    next: Array  # the first iteration at which another check is worth its cost
     misses: Array  # checks at which the solver thought itself done, and was not
     rounds: Array
     stagnation: Stagnation  # from check to check
@@ -53,19 +56,14 @@ class Verdict(NamedTuple):
         zero, never, best = 0 * target.tol, jnp.int32(-1), None
         if engine.iteration.keeps_best:
             report = engine.iteration.report(state._iterate, target)
-            best = Best(report.x, report.multiplier, report.split, Measure.blank(zero))
-        excused = 0 * never
+            best = Best(report.x, report.multiplier, report.split, zero, zero, zero)
+        excused = none = jnp.int32(0)
         if (progress := engine.iteration.progress(state._iterate)) is not None:
-            excused = jnp.where(progress.is_over(0), progress.stagnation.idle, 0)
+            excused = select(progress.is_over(0), progress.stagnation.idle, 0)
         rest = Stagnation.new(zero.dtype), excused, Watch.new(engine, state, target), best
         return Verdict(
-            jnp.int32(RUNNING), zero, zero, zero + far(zero), never, 0 * never, never, *rest
+            jnp.int32(RUNNING), zero, zero, zero + far(zero), none, none, none, never, *rest
         )
-
-    @property
-    def next(self) -> Array:
-        """The first iteration at which another check is worth its cost."""
-        return self.iteration + jnp.clip(self.misses, 1, _LONGEST_WAIT)
 
 
 def has_stalled(engine: Engine, state: State, verdict: Verdict, target: Target) -> Array:
@@ -81,24 +79,32 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     over, stalled = state.iteration >= last, has_stalled(engine, state, before, target)
     settled, peak = report.settled | over | stalled, jnp.fmax(before.watch.peak, report.size)
     reached = target._replace(origin=jnp.maximum(target.origin, peak))
-    found = engine.form.measure(report._replace(final=over | stalled), reached, settled)
+    found = engine.form.measure(report, reached, settled)
     # Hidden descent may be missed at one check of many, so what an earlier one found still counts.
     refuted = (found.objective > before.ceiling) & (before.ceiling < far(peak))
     found = found._replace(residual=jnp.maximum(found.residual, refuted * 2 * target.tol))
+    if report.least_residual is not None:
+        found = found._replace(residual=jnp.maximum(found.residual, report.least_residual))
     rounds = state.iteration if state._clock is None else state._clock.rounds
     stagnation = before.stagnation.observe(found.objective, found.noise, found.distance)
     stagnation = choose(rounds != before.rounds, stagnation, before.stagnation)
 
+    first = before.checks == 0
     finite = jnp.isfinite(found.objective) & jnp.isfinite(found.distance)
-    at_start = (before.iteration < 0) & (before.best is None)  # a later point may be the best
-    never = stalled & (before.best is not None and ~jnp.isfinite(before.best.found.objective))
+    at_start = first & (before.best is None)  # a later point may be the best
+    never = stalled & (before.best is not None and ~jnp.isfinite(before.best.objective))
     broken = ~finite & (over | at_start | never) | (report.failure == Status.NON_FINITE)
     # With tol = 0 only a breakdown ends the run early.
-    unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
-    unstable &= engine.iteration.progress(state._iterate) is None  # the others guard their steps
+    unstable = jnp.zeros((), bool)
+    if engine.iteration.progress(state._iterate) is None:  # the others guard their steps
+        unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
     met = finite & (found.residual <= target.tol) & (target.tol > 0)
     status = first_of(
         (met & settled & (report.failure == RUNNING), Status.CONVERGED),
+        (
+            (report.failure == Status.DIVERGED) & (found.infeasibility <= target.tol),
+            Status.DIVERGED,
+        ),
         (unstable, Status.STALLED),
         (report.failure == Status.INNER_FAILED, Status.INNER_FAILED),
         (broken, Status.NON_FINITE),
@@ -107,19 +113,24 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     )
     best = before.best
     if best is not None:
-        new = Best(report.x, report.multiplier, report.split, found)
-        afresh = (before.iteration < 0) | (status == Status.CONVERGED) | (target.tol == 0)
-        best = choose(afresh, new, best.or_else(new))
+        figures = found.objective, found.residual, found.violation
+        new = Best(report.x, report.multiplier, report.split, *figures)
+        afresh = first | (status == Status.CONVERGED) | (target.tol == 0)
+        best = choose(afresh | best.is_bettered_by(new, found.noise), new, best)
+    misses = before.misses + (report.settled & (target.tol > 0)).astype(jnp.int32)
+    watch = before.watch.after(engine, state, report, found, status, target.tol)
+    early = select(before.checks < 2, jnp.fmax(watch.early, report.size), watch.early)
     return Verdict(
         status,
         found.objective,
         found.residual,
-        jnp.fmin(before.ceiling, found.ceiling),
-        state.iteration,
-        before.misses + (report.settled & (target.tol > 0)).astype(jnp.int32),
+        select(found.ceiling < before.ceiling, found.ceiling, before.ceiling),
+        before.checks + 1,
+        state.iteration + jnp.minimum(jnp.maximum(misses, 1), _LONGEST_WAIT),
+        misses,
         rounds,
         stagnation,
         before.excused,
-        before.watch.after(engine, state, report, found, status, target, before.stagnation.seen),
+        watch._replace(early=early, peak=peak),
         best,
     )

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Matrix(Protocol):
-    """Dense or sparse; or a number, which has the shape ()."""
+    """A dense or sparse matrix, or an array of shape () that stands for a multiple of I."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -33,7 +33,7 @@ class Matrix(Protocol):
 
 
 def shape_of(value: object) -> tuple[int, ...]:
-    """() for whatever is no array, a list of arrays too."""
+    """The shape of an array, and () for anything else, including a list of arrays."""
     return getattr(value, "shape", ())
 
 
@@ -52,7 +52,7 @@ def _is_number_list(value: object) -> bool:
 
 
 def automatically_sharded(array: jax.Array) -> jax.Array:
-    """Take the sharding out of an array's type, where every operation would have to state it."""
+    """The array on a mesh with automatic axes. On explicit ones, operations need a sharding."""
     typed = jax.typeof(array).sharding
     if AxisType.Explicit not in typed.mesh.axis_types:
         return array
@@ -73,6 +73,19 @@ def require_unmasked(value: object, name: str) -> None:
         )
 
 
+def unwrapped(leaf: PyTree) -> PyTree:
+    """Integers that JAX would wrap around, as it does int64 by default, become floats."""
+    is_integer = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
+    if not (is_integer or type(leaf) is int):
+        return leaf
+    dtype = leaf.dtype if is_integer else np.dtype(np.int64)
+    held = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+    if not is_integer:
+        return leaf if held.min <= leaf <= held.max else float(leaf)
+    fits = held.dtype == dtype or held.min <= leaf.min(initial=0) <= leaf.max(initial=0) <= held.max
+    return leaf if fits else leaf.astype(float)
+
+
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Make lists of numbers and data frames into arrays; leave every other leaf alone."""
 
@@ -83,16 +96,22 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
         if hasattr(leaf, "tocoo"):
             from jax.experimental.sparse import BCOO
 
-            leaf = BCOO.from_scipy_sparse(leaf)
+            leaf = BCOO.from_scipy_sparse(leaf if leaf.dtype.kind in "fc" else leaf.astype(float))
         if is_sparse(leaf):
             leaf = leaf.to_bcoo() if hasattr(leaf, "to_bcoo") else leaf
             return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else _with_entries(leaf, float)
         if not (isinstance(leaf, list | np.ndarray) or hasattr(leaf, "to_numpy")):
-            return leaf
+            return unwrapped(leaf)
         try:
             array = np.asarray(leaf)
+            if array.dtype.kind in "mM":
+                raise TypeError(
+                    "dates and durations have no unit of their own, so give them one, as "
+                    "(dates - dates.min()) / np.timedelta64(1, 'D') does"
+                )
             # A frame that mixes booleans and floats arrives as objects.
-            return array if array.dtype.kind in "biufcV" else array.astype(object).astype(float)
+            is_numeric = array.dtype.kind in "biufcV"
+            return unwrapped(array) if is_numeric else array.astype(object).astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold rectangular arrays of numbers: {error}") from None
 
@@ -106,7 +125,7 @@ def _with_entries(matrix: "BCOO", dtype: DTypeLike) -> "BCOO":
 
 
 def as_dtype(matrix: Matrix, dtype: np.dtype) -> Matrix:
-    """A dense or sparse matrix."""
+    """A dense or sparse matrix, converted to `dtype`."""
     return _with_entries(matrix, dtype) if is_sparse(matrix) else matrix.astype(dtype)
 
 
@@ -128,15 +147,16 @@ def as_parameter(tree: PyTree, name: str) -> PyTree:
 def checked(
     tree: PyTree, name: str, holds: Callable[[np.ndarray], np.ndarray], rule: str
 ) -> PyTree:
-    """`as_parameter`, with a rule that every value known before tracing must meet."""
+    """`as_parameter`, for values that must satisfy `holds`. Traced values cannot be checked."""
     tree = as_parameter(tree, name)
     for leaf in jax.tree.leaves(tree):
         if not is_traced(leaf) and not np.all(holds(np.asarray(leaf))):
-            raise ValueError(f"{name} must be {rule}, got {_worst(np.asarray(leaf), holds)}")
+            found = _first_violation(np.asarray(leaf), holds)
+            raise ValueError(f"{name} must be {rule}, got {found}")
     return tree
 
 
-def _worst(values: np.ndarray, holds: Callable[[np.ndarray], np.ndarray]) -> str:
+def _first_violation(values: np.ndarray, holds: Callable[[np.ndarray], np.ndarray]) -> str:
     if values.ndim == 0:
         return describe(values.item())
     index = np.argwhere(~holds(values))[0]
@@ -201,7 +221,7 @@ def real_scalar(value: ArrayLike, name: str, dtype: DTypeLike | None = None) -> 
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """Copy NumPy leaves once, so that solves do not, and later edits of them change nothing."""
+    """Copy NumPy leaves to the device now, so that solves need not, and ignore later edits."""
     return jax.tree.map(lambda a: jnp.array(a) if isinstance(a, np.ndarray) else a, tree)
 
 
@@ -214,7 +234,7 @@ def as_args(args: object) -> tuple:
 def shaped(
     setting: ArrayLike | None, name: str, shape: tuple[int, ...], dtype: DTypeLike
 ) -> jax.Array:
-    """A setting with one entry per block, or as a scalar if `shape` is empty."""
+    """A scalar or per-block setting, broadcast to `shape`."""
     value = jnp.asarray(setting, dtype)
     if value.shape not in ((), shape):
         allowed = f"a scalar or one value per block, shape {shape}" if shape else "a scalar here"
@@ -223,7 +243,7 @@ def shaped(
 
 
 def named(name: str, fn: Function) -> Function:
-    """`fn`, whose complaints say which part of the problem they are about."""
+    """`fn`, with "in <name>: " before the message of a `TypeError` or `ValueError`."""
 
     def call(*args: PyTree) -> PyTree:
         try:

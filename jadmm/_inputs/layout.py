@@ -1,6 +1,7 @@
 """Any pytree of variables as one real vector, which is all that the iterations see."""
 
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._inputs.arguments import as_arrays
-from jadmm._inputs.node import Node, PyTree, Static, is_array, thaw
+from jadmm._inputs.node import Node, PyTree, Static, is_array, is_static, thaw
+from jadmm._linalg.vectors import pieces
 
 
 def is_inexact(leaf: object) -> bool:
@@ -19,7 +21,7 @@ def is_inexact(leaf: object) -> bool:
 
 
 def as_point(start: PyTree, name: str = "start") -> PyTree:
-    """A start that can cross `jax.jit`: variables are inexact arrays, the rest pass through."""
+    """A start that `jax.jit` accepts. Its float and complex leaves are the variables."""
     leaves, treedef = jax.tree.flatten(as_arrays(start, name))
     if not any(map(is_inexact, leaves)):
         # With nothing else to solve for, integers were meant as the variables.
@@ -30,6 +32,33 @@ def as_point(start: PyTree, name: str = "start") -> PyTree:
     return jax.tree.unflatten(treedef, kept)
 
 
+def integer_leaves(point: PyTree) -> Iterator[tuple[str, PyTree, PyTree]]:
+    """For each: its name, and the point with floats, or with None, in its place.
+
+    Those of a module are its settings, and are left out. So is one written as `np.array(2)`.
+    """
+
+    def is_leaf(node: object) -> bool:
+        return not isinstance(node, dict | list | tuple)
+
+    leaves, treedef = jax.tree.flatten_with_path(point, is_leaf=is_leaf)
+    for k, (path, leaf) in enumerate(leaves):
+        if is_array(leaf):
+            is_scalar = isinstance(leaf, np.generic) or jax.typeof(leaf).weak_type
+            is_loose = jnp.issubdtype(leaf.dtype, jnp.signedinteger) and (leaf.ndim or is_scalar)
+        else:
+            is_loose = is_static(leaf) and type(leaf.value) is int
+        if is_loose:
+            floats = np.zeros(leaf.shape if is_array(leaf) else (), working_dtype(point))
+            as_float, without = (
+                jax.tree.unflatten(
+                    treedef, [new if j == k else v for j, (_, v) in enumerate(leaves)]
+                )
+                for new in (floats, None)
+            )
+            yield f"start{jax.tree_util.keystr(path)}", as_float, without
+
+
 def working_dtype(point: PyTree) -> np.dtype:
     """The real dtype of the iterations: that of the widest variable, and at least float32."""
     variables = [leaf for leaf in jax.tree.leaves(point) if is_inexact(leaf)]
@@ -38,7 +67,11 @@ def working_dtype(point: PyTree) -> np.dtype:
 
 
 class Layout(Node):
-    """Where each variable of a pytree sits in the vector. A complex number takes two entries."""
+    """Where each variable of a pytree sits in the vector. A complex number takes two entries.
+
+    For each leaf, `slots` has its shape and dtype if it is a variable, and `passengers` has the
+    leaf itself if it is not, as an integer array is not. The other of the two has None.
+    """
 
     _static = ("treedef", "slots", "dtype")
 
@@ -65,50 +98,46 @@ class Layout(Node):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the variable, if there is just one and it is real; otherwise ()."""
+        """The shape of the variable, if there is just one and it is real; otherwise ()."""
         slots = list(filter(None, self.slots))
         return slots[0][0] if len(slots) == 1 and self.is_real else ()
 
     def pack(self, tree: PyTree) -> Array:
         """The inverse of `unpack` and of `variables`."""
         leaves = filter(is_inexact, jax.tree.leaves(tree))
-        pieces = []
+        parts = []
         for leaf, (shape, dtype) in zip(leaves, filter(None, self.slots), strict=True):
             if jnp.shape(leaf) != shape:
                 raise ValueError(f"expected an array of shape {shape}, got {jnp.shape(leaf)}")
             flat = jnp.ravel(jnp.asarray(leaf, dtype))
-            pieces += [flat.real, flat.imag] if dtype.kind == "c" else [flat]
-        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
+            parts += [flat.real, flat.imag] if dtype.kind == "c" else [flat]
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
     def _leaves(self, vector: Array) -> list[Array | None]:
-        leaves: list[Array | None] = []
-        offset = 0
-        for slot in self.slots:
-            if slot is None:
-                leaves.append(None)
-                continue
-            shape, size = vector.shape[:-1] + slot[0], math.prod(slot[0])
-            parts = []
-            for _ in range(1 + (slot[1].kind == "c")):
-                parts.append(jax.lax.slice_in_dim(vector, offset, offset + size, axis=-1))
-                offset += size
-            leaves.append((parts[0] if len(parts) == 1 else jax.lax.complex(*parts)).reshape(shape))
-        return leaves
+        slots = list(filter(None, self.slots))
+        sizes = [math.prod(shape) for shape, dtype in slots for _ in range(1 + (dtype.kind == "c"))]
+        parts = iter(pieces(vector, sizes) if sizes else ())
+
+        def leaf(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+            flat = jax.lax.complex(next(parts), next(parts)) if dtype.kind == "c" else next(parts)
+            return flat.reshape(vector.shape[:-1] + shape)
+
+        return [slot and leaf(*slot) for slot in self.slots]
 
     def example(self) -> PyTree:
-        """Shaped like the result of `frozen`, at no cost."""
+        """The shapes and dtypes of the result of `frozen`, for tracing a function of it."""
         pairs = zip(self.slots, self.passengers, strict=True)
         return jax.tree.unflatten(
             self.treedef, (jax.ShapeDtypeStruct(*a) if a else b for a, b in pairs)
         )
 
     def example_variables(self) -> PyTree:
-        """Shaped like the result of `variables`."""
+        """The shapes and dtypes of the result of `variables`."""
         slots = (slot and jax.ShapeDtypeStruct(*slot) for slot in self.slots)
         return _without_static(jax.tree.unflatten(self.treedef, slots))
 
     def frozen(self, vector: Array) -> PyTree:
-        """`unpack`, in the form that can leave `jax.jit`."""
+        """`unpack`, with leaves such as strings left as `Static`, so `jax.jit` can return it."""
         pairs = zip(self._leaves(vector), self.passengers, strict=True)
         return jax.tree.unflatten(self.treedef, (b if a is None else a for a, b in pairs))
 
@@ -122,11 +151,7 @@ class Layout(Node):
 
 
 def _without_static(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: None if isinstance(leaf, Static) else leaf,
-        tree,
-        is_leaf=lambda leaf: isinstance(leaf, Static),
-    )
+    return jax.tree.map(lambda leaf: None if is_static(leaf) else leaf, tree, is_leaf=is_static)
 
 
 def stand_in(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -135,10 +160,10 @@ def stand_in(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def layout_of(shapes: PyTree, dtype: np.dtype) -> Layout:
-    """From anything that has the shapes and dtypes of the variables."""
+    """The layout of a pytree whose leaves need only have a shape and a dtype."""
     return Layout(jax.tree.map(lambda a: stand_in(a.shape, a.dtype), shapes), dtype)
 
 
 def first_row(point: PyTree) -> PyTree:
-    """Stand-ins for the variables of the first of some stacked blocks, and its other leaves."""
+    """One block of a stacked point, to build its `Layout` from. The variables are `stand_in`s."""
     return jax.tree.map(lambda a: stand_in(a.shape[1:], a.dtype) if is_inexact(a) else a[0], point)

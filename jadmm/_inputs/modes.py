@@ -1,6 +1,6 @@
-"""JAX's strict modes are for the user's code, so ours runs outside them.
+"""Suspending the user's JAX settings (NaN checks, strict promotion, a mesh) in jadmm's code.
 
-A solve meets inf and NaN in trial steps that it then refuses, broadcasts scalars, and places its
+A solve meets inf and NaN in trial steps that it then rejects, broadcasts scalars, and places its
 own arrays. Every context here is local to the thread and ends with the call.
 """
 
@@ -20,11 +20,6 @@ def promotion(rank: str = "allow", dtype: str = "standard") -> Iterator[None]:
         yield
 
 
-def current_promotion() -> tuple:
-    config: Any = jax.config
-    return config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
-
-
 def precision(name: str | None) -> contextlib.AbstractContextManager:
     return jax.default_matmul_precision(name) if name else contextlib.nullcontext()
 
@@ -41,8 +36,9 @@ def _no_mesh() -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def relaxed() -> Iterator[tuple]:
-    """Also a decorator. It yields the user's rules of promotion, for tracing their functions."""
-    theirs = current_promotion()
+    """A context, or decorator, that suspends those settings. It yields the user's `promotion`."""
+    config: Any = jax.config  # its options are not declared as attributes
+    theirs = config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
     with (
         jax.debug_nans(False),
         jax.debug_infs(False),
@@ -54,7 +50,7 @@ def relaxed() -> Iterator[tuple]:
 
 
 def handed_back(result: T) -> T:
-    """Inside `jax.set_mesh`, the user can compute only with arrays of that mesh."""
+    """Move a result to the mesh of the user's `jax.set_mesh`, if any, so that they can use it."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty or mesh.manual_axes:
         return result

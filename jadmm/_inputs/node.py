@@ -1,7 +1,7 @@
 """Immutable pytree classes, and a way to take functions and strings through `jax.jit`."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, TypeAlias, TypeGuard
 
 import jax
@@ -21,7 +21,7 @@ _NUMBERS = (int, float, complex, jax.ShapeDtypeStruct, *_ARRAYS)
 class Node:
     """A pytree whose attributes are set once. Those named in `_static` are not leaves.
 
-    A function among those still shows the arrays that it holds, if it is a pytree.
+    If such an attribute is a callable pytree, like an Equinox module, its arrays are still leaves.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -31,7 +31,7 @@ class Node:
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
-        # Users call these constructors in modes of their own, and some compute with arrays.
+        # These constructors compute with arrays, and users call them under their own JAX settings.
         if cls.__module__.startswith(("jadmm.prox", "jadmm.schedules")) and "__init__" in vars(cls):
             cls.__init__ = modes.relaxed()(cls.__init__)  # type: ignore[method-assign]
 
@@ -56,7 +56,7 @@ class Node:
             return [fields[name] for name in names], (names, ())
         static = {n: fields[n] for n in self._static if n in fields and not _is_code(fields[n])}
         names = tuple(sorted(name for name in fields if name not in static))
-        children = [hold(fields[n]) if n in self._static else fields[n] for n in names]
+        children = [_hold(fields[n]) if n in self._static else fields[n] for n in names]
         return children, (names, tuple(static.items()))
 
     def _flatten_with_keys(self) -> tuple[list[PyTree], tuple]:
@@ -96,20 +96,14 @@ class Static:
             return False
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Held:
     """A function as a pytree: its arrays are the leaves, and all else is static."""
 
     arrays: tuple
-    rest: tuple  # the tree, then each leaf as a `Static`, or None where an array goes
-
-    def tree_flatten(self) -> tuple[tuple, tuple]:
-        return self.arrays, self.rest
-
-    @classmethod
-    def tree_unflatten(cls, rest: tuple, arrays: Iterable) -> "_Held":
-        return cls(tuple(arrays), rest)
+    # Its tree structure, then each of its leaves as a `Static`, or None where an array goes.
+    rest: tuple = field(metadata={"static": True})
 
     def released(self) -> PyTree:
         # JAX also unflattens with placeholders, which a second flattening must find again.
@@ -123,19 +117,19 @@ def _is_code(value: object) -> bool:
     return callable(value) or isinstance(value, _Held)
 
 
-def hold(fn: Function) -> PyTree:
+def _hold(fn: Function) -> PyTree:
     if isinstance(fn, Node | _Held):
         return fn
     leaves, tree = jax.tree.flatten(fn)
     arrays = tuple(filter(is_array, leaves))
-    if not arrays:
+    if not arrays:  # the function itself comes back, and not a copy
         return _Held((), (Static(jax.tree.structure(0)), Static(fn)))
     return _Held(arrays, (Static(tree), *(None if is_array(v) else Static(v) for v in leaves)))
 
 
 def identity(fn: Function | None) -> Hashable:
-    """Equal for two functions only if they are one, down to the arrays that they hold."""
-    arrays, tree = jax.tree.flatten(None if fn is None else hold(fn))
+    """A key that two functions share only if they have the same code and the same array objects."""
+    arrays, tree = jax.tree.flatten(None if fn is None else _hold(fn))
     return Static(tree), *map(id, arrays)
 
 
@@ -154,6 +148,10 @@ def is_array(leaf: object) -> TypeGuard[AnyArray]:
     return isinstance(leaf, _ARRAYS)
 
 
+def is_static(leaf: object) -> TypeGuard[Static]:
+    return isinstance(leaf, Static)
+
+
 def _is_number(leaf: object) -> bool:
     return isinstance(leaf, _NUMBERS)
 
@@ -163,17 +161,12 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def freeze(tree: PyTree) -> PyTree:
-    """Hide the leaves that `jax.jit` refuses. `thaw` brings them back."""
-
+    """Wrap in `Static` the leaves that `jax.jit` refuses, such as strings. `thaw` unwraps them."""
     return jax.tree.map(lambda leaf: leaf if _is_number(leaf) else Static(leaf), tree)
 
 
 def thaw(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
-        tree,
-        is_leaf=lambda leaf: isinstance(leaf, Static),
-    )
+    return jax.tree.map(lambda v: v.value if is_static(v) else v, tree, is_leaf=is_static)
 
 
 def describe(value: object) -> str:

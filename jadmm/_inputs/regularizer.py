@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeGuard
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.arguments import real_scalar
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._linalg.vectors import norm, outer
+from jadmm._linalg.vectors import norm, outer, select
 
 # All that solvers learn from an operator, besides `value` and `prox`.
 FLAGS = ("convex", "separable", "_entry_steps", "_differentiable")
@@ -26,38 +27,45 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Regularizer:
+    """A function h of a flat vector, its proximal operator, and what is known of its structure."""
+
     value: Callable[[Array], Array]
     prox: Callable[[Array, Array], Array]
     convex: bool = True
     separable: bool = True  # a sum over entries
     differentiable: bool = False  # `prox` has a cheap and exact derivative
-    absent: bool = False
+    absent: bool = False  # h = 0
     entry_steps: bool = True  # `prox` takes one step per entry, as that of any separable h does
-    # If x is a square matrix, and `prox` takes steps of the form tᵢⱼ = √(tᵢᵢ·tⱼⱼ): its order.
+    # n, if x is an n × n matrix and `prox` takes steps of the form tᵢⱼ = √(tᵢᵢ·tⱼⱼ); otherwise 0.
     congruent: int = 0
     polyhedral: bool = False  # in each entry it is linear, but for bounds and at most one kink
-    indicator: bool = False  # of a set
-    # If it couples only the entries of each block: the mean over an entry's block, for each entry.
-    # `prox` then takes a step for each entry, so long as those of a block are equal.
+    piecewise_quadratic: bool = False  # it is that, plus a quadratic that is least at the kink
+    finite: bool = False  # h has no set, so any x is feasible
+    indicator: bool = False  # h is 0 on a set and inf outside it
+    # Set if h couples entries only within groups. It replaces each entry by its group's mean.
+    # `prox` then takes a step for each entry, so long as the steps within a group are equal.
     mean: Callable[[Array], Array] | None = None
 
     @property
     def has_steps(self) -> bool:
-        """Whether `prox` takes any array of steps that has been `evened`."""
+        """Whether `prox` takes an array of steps, once that has been through `evened`."""
         return self.entry_steps or self.mean is not None
 
     def evened(self, scales: Array) -> Array:
-        """With their geometric mean for entries that must share a step."""
+        """Positive scales, with those that must share a step replaced by their geometric mean."""
         return scales if self.entry_steps else jnp.exp(self.averaged(jnp.log(scales)))
 
     def averaged(self, v: Array) -> Array:
-        """Each entry's mean over those with which it is coupled."""
+        """Replace each entry by the mean over the entries with which h couples it."""
         if self.mean is not None:
             return self.mean(v)
         return v if self.separable else jnp.full_like(v, v.mean())
 
     def pooled(self, sizes: Array) -> Array:
-        """As far as the prox can tell the entries apart; their root mean square, if not at all."""
+        """Magnitudes in a form that `prox` accepts as steps.
+
+        Coupled entries get their root mean square. If `congruent`, entry ij gets √(sᵢᵢ·sⱼⱼ).
+        """
         if self.separable:
             return sizes
         if self.mean is not None:
@@ -67,7 +75,7 @@ class Regularizer:
         return outer(jnp.sqrt(sizes[:: self.congruent + 1])).ravel()
 
     def taken(self, steps: Array) -> Array:
-        """What `prox` takes of a step for each entry, which must be as it allows."""
+        """The step argument of `prox`: all of `steps`, or the first if it takes only a scalar."""
         return steps if self.has_steps or self.congruent else steps[0]
 
     @property
@@ -76,8 +84,13 @@ class Regularizer:
         return self.separable or self.differentiable
 
     def shared_size(self, x: Array) -> Array:
-        """A prox such as an SVD leaves every entry with the rounding of a typical one."""
+        """The magnitude that sets the rounding error of a prox that mixes entries, like an SVD."""
         return jnp.zeros_like(x) if self.closed_form else self.pooled(jnp.abs(x))
+
+    def curvature(self, x: Array) -> Array:
+        """The second derivatives of a separable h; zero where they are not finite."""
+        found = jax.jvp(jax.grad(self.value), (x,), (jnp.ones_like(x),))[1]
+        return select(lax.is_finite(found), found, 0)
 
     def project(self, x: Array) -> Array:
         """The nearest point at which h is finite: the prox at a step too short to do more."""
@@ -85,8 +98,12 @@ class Regularizer:
 
     def admit(self, x: Array) -> Array:
         """x itself if it is in the constraint set, or else the nearest point that is."""
-        if self.absent:
+        if self.finite:
             return x
+        if self.separable and self.indicator:  # a box, whose projection moves no point inside it
+            return self.project(x)
+        if self.separable:
+            return lax.select(jnp.isfinite(self.value(x)), x, self.project(x))
         return lax.cond(jnp.isfinite(self.value(x)), lambda same: same, self.project, x)
 
 
@@ -96,6 +113,8 @@ NO_REGULARIZER = Regularizer(
     differentiable=True,
     absent=True,
     polyhedral=True,
+    piecewise_quadratic=True,
+    finite=True,
     indicator=True,
 )
 
@@ -103,17 +122,18 @@ NO_REGULARIZER = Regularizer(
 def joined(
     parts: Sequence[Regularizer], value: Callable, prox: Callable, mean: Callable | None = None
 ) -> Regularizer:
-    """The sum of regularisers of separate variables, which has the properties that all have."""
+    """The sum of regularisers of separate variables. It has a property if every part has it."""
     if all(part.absent for part in parts):
         return NO_REGULARIZER
-    names = ("convex", "separable", "differentiable", "entry_steps", "polyhedral", "indicator")
+    names = ["convex", "separable", "differentiable", "entry_steps", "finite", "indicator"]
+    names += ["polyhedral", "piecewise_quadratic"]
     flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
     whole = Regularizer(value, prox, **flags)
     return whole if whole.separable else replace(whole, mean=mean)
 
 
 def all_are(flag: str, *operators: object) -> bool:
-    """Whether each has that flag of `Prox`, and it is set."""
+    """Whether every operator has that attribute of `Prox`, and it is true."""
     return all(getattr(operator, flag, False) for operator in operators)
 
 
@@ -123,7 +143,7 @@ def is_operator(candidate: object) -> TypeGuard[Operator]:
 
 
 def is_rule(candidate: object) -> TypeGuard[Function]:
-    """Whether it is a function that gives a block's operator."""
+    """Whether this is a function from a block's data to its operator, and not an operator."""
     return callable(candidate) and not (is_operator(candidate) or isinstance(candidate, type))
 
 
@@ -137,6 +157,7 @@ def operator_or_none(candidate: object, name: str = "regularizer") -> Operator |
 
 
 def on_vector(candidate: object, layout: Layout) -> Regularizer:
+    """An operator on the user's pytree, or None, as a `Regularizer` of the flat vector."""
     if (operator := operator_or_none(candidate)) is None:
         return NO_REGULARIZER
 
@@ -162,6 +183,8 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         entry_steps=separable or (all_are("_entry_steps", operator) and layout.is_real),
         congruent=layout.shape[0] if square else 0,
         polyhedral=separable and all_are("_polyhedral", operator),
+        piecewise_quadratic=separable and all_are("_piecewise_quadratic", operator),
+        finite=all_are("_finite", operator),
         indicator=all_are("_indicator", operator),
     )
 

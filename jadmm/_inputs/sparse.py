@@ -1,5 +1,6 @@
 """BCOO matrices as plain stacked arrays, so that they slice, pad and shard like dense data."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -25,8 +26,12 @@ class SparseStack(Node):
             self.entries, self.indices, self.shape = matrix.data, matrix.indices, matrix.shape[1:]
 
 
+def _stack_of(entries: jax.Array, indices: jax.Array, shape: tuple[int, ...]) -> SparseStack:
+    return object.__new__(SparseStack)._replace(entries=entries, indices=indices, shape=shape)
+
+
 class Ragged:
-    """A BCOO whose items along the first axis can be taken with no more slots than they need."""
+    """A BCOO whose rows have unequal numbers of entries. They are padded only when taken."""
 
     def __init__(self, matrix: "BCOO", name: str) -> None:
         if is_traced(matrix.indices):
@@ -38,7 +43,7 @@ class Ragged:
         self.lengths = np.bincount(self._indices[stored, 0], minlength=matrix.shape[0])
 
     def take(self, items: np.ndarray) -> SparseStack:
-        """Each gets as many slots as the fullest of them."""
+        """These rows, each padded to the number of entries of the fullest among them."""
         lengths, data = self.lengths[items][..., None], self._matrix.data
         slots = np.arange(lengths.max(initial=1))
         firsts = (np.cumsum(self.lengths) - self.lengths)[items][..., None]
@@ -50,15 +55,11 @@ class Ragged:
             blank = np.zeros((1, *array.shape[1:]), array.dtype)
             return jnp.asarray(xp.concatenate([array, blank])[places])
 
-        return object.__new__(SparseStack)._replace(
-            entries=gathered(data),
-            indices=gathered(self._indices[:, 1:]),
-            shape=self._matrix.shape[1:],
-        )
+        return _stack_of(gathered(data), gathered(self._indices[:, 1:]), self._matrix.shape[1:])
 
 
 def known_pattern(matrix: PyTree) -> np.ndarray | None:
-    """The row and the column of each stored entry; None unless it is sparse, and they untraced."""
+    """The (row, column) of each stored entry; None if the matrix is dense or those are traced."""
     if hasattr(matrix, "tocoo"):  # once it is converted, even a constant is traced under jit
         entries = matrix.tocoo()
         return np.column_stack([entries.row, entries.col])
@@ -69,33 +70,23 @@ def known_pattern(matrix: PyTree) -> np.ndarray | None:
     return indices[np.all(indices < matrix.shape, axis=1)]  # the rest is padding
 
 
-def ragged_sparse(tree: PyTree, name: str) -> PyTree:
-    """As `stack_sparse`, but a matrix that is not yet padded stays so."""
-
-    def convert(leaf: PyTree) -> PyTree:
-        if not is_sparse(leaf):
-            return leaf
-        return SparseStack(leaf, name) if leaf.n_batch else Ragged(leaf, name)
-
-    return jax.tree.map(convert, tree, is_leaf=is_sparse)
+def _map_sparse(fn: Callable[["BCOO"], object], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: fn(leaf) if is_sparse(leaf) else leaf, tree, is_leaf=is_sparse)
 
 
 def stack_sparse(tree: PyTree, name: str) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: SparseStack(leaf, name) if is_sparse(leaf) else leaf, tree, is_leaf=is_sparse
-    )
+    """Make each sparse leaf a `SparseStack` of the items along its first axis."""
+    return _map_sparse(lambda matrix: SparseStack(matrix, name), tree)
+
+
+def ragged_sparse(tree: PyTree, name: str) -> PyTree:
+    """As `stack_sparse`, but a matrix whose items are not padded yet becomes a `Ragged`."""
+    return _map_sparse(lambda m: SparseStack(m, name) if m.n_batch else Ragged(m, name), tree)
 
 
 def unstacked_sparse(tree: PyTree) -> PyTree:
-    """Sparse leaves as single items, whose entries and indices can be stacked with others'."""
-
-    def item(leaf: PyTree) -> PyTree:
-        if not is_sparse(leaf):
-            return leaf
-        empty = object.__new__(SparseStack)
-        return empty._replace(entries=leaf.data, indices=leaf.indices, shape=leaf.shape)
-
-    return jax.tree.map(item, tree, is_leaf=is_sparse)
+    """Make each sparse leaf one item, whose entries and indices can be stacked with others'."""
+    return _map_sparse(lambda m: _stack_of(m.data, m.indices, m.shape), tree)
 
 
 def restore_sparse(item: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ References:
     13(1), 1974, for reading one column of every block from a single product.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -19,12 +20,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jadmm._linalg import batched, cost
-from jadmm._linalg.cholesky import LEAST_SHIFT, Cholesky
 from jadmm._linalg.hessian import Map, by_columns
-from jadmm._linalg.vectors import epsilon
+from jadmm._linalg.matrices import Cholesky, Dense, padded, with_least_shift
+from jadmm._linalg.vectors import all_finite, pieces, select
 
 T = TypeVar("T")
 
@@ -42,6 +44,10 @@ class Pattern(NamedTuple):
         return sum(count for count, _ in self.groups)
 
     @property
+    def size(self) -> int:
+        return self.common + sum(map(math.prod, self.groups))
+
+    @property
     def probes(self) -> int:
         """The products that show the whole of an arrow."""
         return self.common + max(size for _, size in self.groups)
@@ -54,8 +60,7 @@ class Pattern(NamedTuple):
     @property
     def order(self) -> int:
         """That of a dense matrix of as many entries, or of the whole one if that has fewer."""
-        size = self.common + sum(map(math.prod, self.groups))
-        return min(math.isqrt(self.entries), max(size, self.rank))
+        return min(math.isqrt(self.entries), max(self.size, self.rank))
 
     @property
     def cost(self) -> int:
@@ -65,13 +70,16 @@ class Pattern(NamedTuple):
 
     def split(self, v: Array) -> tuple[Array, list[Array]]:
         """Along the last axis. On a mesh, every device gets the common entries."""
-        parts, first = [], self.common
-        for count, size in self.groups:
-            parts.append(v[..., first : first + count * size].reshape(*v.shape[:-1], count, size))
-            first += count * size
+        sizes = [self.common, *map(math.prod, self.groups)]
+        if self.sharding is None:
+            common, *flat = pieces(v, sizes)
+        else:  # the transpose of a slice is a pad; see `joined`
+            ends = itertools.accumulate(sizes)
+            common, *flat = (v[..., end - n : end] for n, end in zip(sizes, ends, strict=True))
+        parts = [part.reshape(*v.shape[:-1], *g) for part, g in zip(flat, self.groups, strict=True)]
         if self.sharding is None or v.ndim > 1:
-            return v[..., : self.common], parts
-        return self.whole(v[: self.common]), list(map(self.placed, parts))
+            return common, parts
+        return self.whole(common), list(map(self.placed, parts))
 
     def probed(self, fn: Callable[[Array], T], like: Array, written: int) -> T:
         """`fn` of each common unit vector, and then of the j-th of all blocks at once, stacked."""
@@ -96,12 +104,14 @@ class Pattern(NamedTuple):
 
 def joined(common: Array, parts: Sequence[Array]) -> Array:
     """XLA gathers an array that is spread over devices to concatenate it, but not to pad it."""
-    flat = (part.reshape(*part.shape[:-2], math.prod(part.shape[-2:])) for part in parts)
-    own = jnp.concatenate(list(flat), axis=-1)
-    if own.ndim == 1 and own.size and common.size and jax.device_count() > 1:
+    flat = [part.reshape(*part.shape[:-2], math.prod(part.shape[-2:])) for part in parts]
+    own = flat[0] if len(flat) == 1 else lax.concatenate(flat, flat[0].ndim - 1)
+    if not common.size:
+        return own
+    if own.ndim == 1 and own.size and jax.device_count() > 1:
         first = lax.iota(jnp.int32, common.size + own.size) < common.size
         return jnp.where(first, jnp.pad(common, (0, own.size)), jnp.pad(own, (common.size, 0)))
-    return jnp.append(common, own, axis=-1)
+    return lax.concatenate([common, own], own.ndim - 1)
 
 
 class Arrow(NamedTuple):
@@ -153,11 +163,16 @@ class Arrow(NamedTuple):
         blocks = list(map(batched.plus_diagonal, self.blocks, parts))
         return self._replace(corner=self.corner + jnp.diag(common), blocks=blocks)
 
-    def times(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         common, parts = self.pattern.split(v)
         groups = zip(self.blocks, self.borders, parts, strict=True)
         own = [batched.times(H, part) + B @ common for H, B, part in groups]
         return joined(self.corner @ common + _contracted(self.borders, parts), own)
+
+    def factor(self) -> "Factor":
+        arrow = lax.stop_gradient(self)
+        elimination = Elimination.of(arrow.blocks, arrow.borders)
+        return Factor(elimination, Dense(arrow.corner - elimination.gram).factor(), None)
 
 
 class Elimination(NamedTuple):
@@ -168,16 +183,7 @@ class Elimination(NamedTuple):
 
     @staticmethod
     def of(blocks: Sequence[Array], borders: Sequence[Array]) -> "Elimination":
-        """A block that is not positive definite is shifted, as in `cholesky.py`."""
-        roots = []
-        for matrices in blocks:
-            sizes = jnp.abs(jnp.diagonal(matrices, 0, 1, 2))
-            sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.mean(), 1))
-            roots.append(batched.shifted_roots(matrices, sizes, LEAST_SHIFT * epsilon(sizes))[0])
-        return Elimination.with_roots(roots, borders)
-
-    @staticmethod
-    def with_roots(roots: list[Array], borders: Sequence[Array]) -> "Elimination":
+        roots = list(map(batched.roots, blocks))
         return Elimination(roots, list(map(batched.product, roots, borders)))
 
     @property
@@ -191,32 +197,55 @@ class Factor(NamedTuple):
     schur: Cholesky
     root: Array | None  # L, where D = LLᵀ; None for an arrow
 
-    @staticmethod
-    def of(arrow: Arrow) -> "Factor":
-        arrow = lax.stop_gradient(arrow)
-        elimination = Elimination.of(arrow.blocks, arrow.borders)
-        return Factor(elimination, Cholesky.of(arrow.corner - elimination.gram), None)
+    @property
+    def ok(self) -> Array:
+        """Whether every block and the Schur complement were positive definite."""
+        pivots = [roots[:, -1:, -1:] for roots in self.elimination.roots]
+        return all_finite(*pivots, self.schur.lower[-1:, -1:])
 
     @staticmethod
     def of_low_rank(blocks: list[Array], borders: list[Array], middle: Array) -> "Factor":
         """By Woodbury's identity, in a form that needs no inverse of D, which is the `middle`."""
-        elimination, factor = (
-            Elimination.of(*lax.stop_gradient((blocks, borders))),
-            Cholesky.of(middle),
-        )
-        root = factor.upper.T
+        elimination = Elimination.of(blocks, borders)
+        sizes = jnp.abs(jnp.diagonal(middle))
+        sizes = select(sizes > 0, sizes, jnp.full_like(sizes, select(sizes.any(), sizes.max(), 1)))
+
+        def shifted(shift: Array) -> Cholesky:  # D may be singular or indefinite
+            return padded(Dense(middle), shift * sizes).factor()
+
+        root = with_least_shift(shifted, lambda factor: factor.ok, middle).lower
         schur = jnp.eye(len(root), dtype=root.dtype) + root.T @ elimination.gram @ root
-        return Factor(elimination, Cholesky.of(schur), root)
+        return Factor(elimination, padded(Dense(schur), 0 * root[0]).factor(), root)
 
     def solve(self, target: Array) -> Array:
-        (roots, leaning), root = self.elimination, self.root
-        groups = tuple(R.shape[:2] for R in roots)
-        common, parts = Pattern(leaning[0].shape[2] if root is None else 0, groups).split(target)
+        common, parts, reduced = self._forward(target)
+        if self.root is None:
+            common = self.schur.solve(common - reduced)
+            return self._backward(common, parts, common)
+        return self._backward(common, parts, self.root @ self.schur.solve(reduced @ self.root))
+
+    def solve_with_total(self, target: Array, pull: Array) -> tuple[Array, Array]:
+        """The solution v for `target` + B·`pull`, and Bᵀv.
+
+        Where D is large, so is the pull, and Bᵀv is small. Neither may then pass through H⁻¹, whose
+        rounding would swamp the rest.
+        """
+        assert self.root is not None
+        common, parts, reduced = self._forward(target)
+        pull = solve_triangular(self.root, pull, lower=True)
+        small = self.schur.solve(reduced @ self.root - pull)
+        total = solve_triangular(self.root, small + pull, trans="T", lower=True)
+        return self._backward(common, parts, self.root @ small), total
+
+    def _forward(self, target: Array) -> tuple[Array, list[Array], Array]:
+        roots, leaning = self.elimination
+        shared = leaning[0].shape[2] if self.root is None else 0
+        common, parts = Pattern(shared, tuple(R.shape[:2] for R in roots)).split(target)
         parts = list(map(batched.times, roots, parts))
-        if root is None:
-            small = common = self.schur.solve(common - _contracted(leaning, parts))
-        else:
-            small = root @ self.schur.solve(_contracted(leaning, parts) @ root)
+        return common, parts, _contracted(leaning, parts)
+
+    def _backward(self, common: Array, parts: list[Array], small: Array) -> Array:
+        roots, leaning = self.elimination
         parts = [part - W @ small for part, W in zip(parts, leaning, strict=True)]
         return joined(common, list(map(batched.transposed_times, roots, parts)))
 

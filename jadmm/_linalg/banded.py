@@ -23,9 +23,8 @@ import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg import batched, cost
-from jadmm._linalg.cholesky import shifted_enough
 from jadmm._linalg.inverse import inverse_factor
-from jadmm._linalg.vectors import diagonal
+from jadmm._linalg.vectors import diagonal, rounding
 
 # Widths are multiples of the first, so that like patterns share a program. Below the second a block
 # costs only its kernels' starts, and just above it LAPACK wakes its threads: see `inverse.py`.
@@ -93,11 +92,14 @@ class Banded(NamedTuple):
             root = inverse_factor((jnp.where(eye, entries, A) - before.T @ before).T)
             return root @ B, (root, root @ before.T)
 
-        def factorise(entries: Array) -> tuple[Array, Array]:
-            return lax.scan(eliminate, 0 * own[0], (own, above, entries))[1]
+        entries = diagonal(own) + band.in_blocks(added, 1)
+        blocks = own, above, entries + rounding(entries)
+        return Banded(band, *lax.scan(eliminate, jnp.zeros_like(own[0]), blocks)[1])
 
-        whole = diagonal(own) + band.in_blocks(added, 1)
-        return Banded(band, *shifted_enough(factorise, whole, (own, own)))
+    @property
+    def ok(self) -> Array:
+        """Whether the matrix was positive definite. A failure reaches the last block."""
+        return jnp.isfinite(self.roots[-1, -1, -1])
 
     def solve(self, target: Array) -> Array:
         def forward(before: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -14,9 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.cholesky import GROWTH, MOST_TRIES
 from jadmm._linalg.inverse import inverse_factor
-from jadmm._linalg.loops import repeat
 
 _WIDEST_BORDERED = 16  # rows; LAPACK's 2 µs for each call are then the lesser cost
 _LONGEST_WRITTEN = 8  # terms; like the above, measured on 10,000 matrices
@@ -43,20 +41,7 @@ def plus_diagonal(matrices: Array, diagonals: Array) -> Array:
     return jnp.where(eye, matrices + diagonals[..., None], matrices)
 
 
-def shifted_roots(matrices: Array, weights: Array, least: Array | float) -> tuple[Array, Array]:
-    """R for each matrix + shift·diag(weights), and the shifts: from `least` up, as needed."""
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shifts = jnp.where(jnp.isfinite(carry[0][:, -1, -1]), 1, GROWTH) * carry[1]
-        return _roots(plus_diagonal(matrices, shifts[:, None] * weights)), shifts
-
-    begin = jnp.full_like(matrices, jnp.inf), jnp.zeros_like(weights[:, 0]) + least / GROWTH
-    return repeat(
-        lambda carry: ~jnp.isfinite(carry[0][:, -1, -1]).all(), attempt, begin, MOST_TRIES
-    )
-
-
-def _roots(matrices: Array) -> Array:
+def roots(matrices: Array) -> Array:
     """Not finite for a matrix that is not positive definite."""
     small = matrices.shape[-1] <= _WIDEST_BORDERED
     on_cpu = _bordered if small else functools.partial(lax.map, inverse_factor)

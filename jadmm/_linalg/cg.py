@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jadmm._linalg.loops import repeat, when
-from jadmm._linalg.vectors import dot, ratio
+from jadmm._linalg.loops import repeat
+from jadmm._linalg.vectors import dot, ratio, select
 
 
 class _Search(NamedTuple):
@@ -20,41 +20,40 @@ class _Search(NamedTuple):
     residual: Array
     direction: Array
     square: Array  # of the residual, in the preconditioner's norm
-    products: Array
 
 
 def conjugate_gradients(
     product: Callable[[Array], Array],
-    target: Array,
+    rhs: Array,
     precondition: Callable[[Array], Array],
     reduction: Array | float,
     limit: int,
     unrolled: bool = False,
-    is_exact: Array | bool = False,
-) -> tuple[Array, Array]:
-    """v with product(v) ≈ target, to that `reduction` of the residual; and the products taken.
+    batch: int = 1,
+) -> Array:
+    """v with product(v) ≈ rhs, to that `reduction` of the residual, in at most `limit` products.
 
-    If the preconditioner `is_exact`, it gives the answer.
+    The residual is tested once in a `batch` of products, since a GPU waits for the host each time.
     """
 
-    def iterate(now: _Search) -> _Search:
+    def iterate(now: _Search, _: None) -> tuple[_Search, None]:
         image = product(now.direction)
         curvature = dot(now.direction, image)
         length = ratio(now.square, jnp.abs(curvature))
         residual = now.residual - length * image
         scaled = precondition(residual)
-        square = jnp.where(curvature > 0, dot(residual, scaled), 0)
+        square = select(curvature > 0, dot(residual, scaled), 0)
         direction = scaled + ratio(square, now.square) * now.direction
-        return _Search(
-            now.solution + length * now.direction, residual, direction, square, now.products + 1
-        )
+        # Once it has converged, the rest of the batch moves nothing.
+        square = select(square > enough, square, 0)
+        return _Search(now.solution + length * now.direction, residual, direction, square), None
 
-    def search(known: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, none = known
-        begin = _Search(jnp.zeros_like(target), target, first, dot(target, first), none)
-        enough = reduction**2 * begin.square
-        end = repeat(lambda now: now.square > enough, iterate, begin, limit, unrolled)
-        return end.solution, end.products
+    def several(now: _Search) -> _Search:
+        return (iterate(now, None) if batch == 1 else lax.scan(iterate, now, length=batch))[0]
 
-    known = precondition(target), jnp.int32(0)
-    return when(jnp.logical_not(is_exact), search, known, unrolled)
+    first = precondition(rhs)
+    begin = _Search(jnp.zeros_like(rhs), rhs, first, dot(rhs, first))
+    enough = reduction**2 * begin.square
+    return repeat(
+        lambda now: now.square > enough, several, begin, limit // batch, unrolled
+    ).solution

@@ -1,32 +1,23 @@
-"""The rule of cost: a cheap iteration runs until it has spent what the dear one would cost.
+"""Estimated costs, by which a method and its linear solver are chosen.
 
-Whichever of the two turns out to be needed, a run then takes at most about twice as long as if it
-had known. Costs are estimated from shapes, and not timed, so that a run is reproducible. Their
-unit is the time in which one array entry is read from memory, about a nanosecond on a CPU.
+They come from shapes, and are not timed, so that a run is reproducible. Their unit is the time in
+which one array entry is read from memory, about a nanosecond on a CPU.
 """
 
 # These were measured on two CPU cores in float64, at sizes from 150 to 4,000.
 OVERHEAD = 100_000  # of one iteration, in its small kernels
 _PRODUCT_SPEEDUP = 20  # multiply-adds of a product of matrices, per unit
-_CACHE_SPEEDUP = 4  # of a matrix that is read again and again
 _INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
-_CHOLESKY_SPEEDUP, _EIGENVALUE_SPEEDUP = 70, 4
+_CHOLESKY_SPEEDUP = 70  # and over that of the factor alone
 _SCATTER, _LONGEST_ROW = 4, 4  # of one entry; and a guess, beside the mean row
 _SMALL_CALL, _BLOCK_SPEEDUP = 50, 2  # for each row of a small factorisation; and n³ over the rest
 _LINK = 50_000  # the small kernels of one block of a chain
-# These were chosen on the splits benchmark and the random splits.
-_SEMISMOOTH_STEPS, _VARIABLES_PER_STEP = 5, 20
-_SEMISMOOTH_SPEEDUP, _LIGHT_OVERHEAD = 10, 30_000
 
-LONGEST_RUN = 10_000  # the default limit, within which a dearer iteration would never be reached
+LONGEST_RUN = 10_000  # iterations: the default limit of a solve
 
 
 def product(rows: int, inner: int, columns: int) -> int:
     return rows * inner * columns // _PRODUCT_SPEEDUP
-
-
-def matrix_vector(size: int) -> int:
-    return size**2 // _CACHE_SPEEDUP
 
 
 def cholesky(size: int) -> int:
@@ -48,25 +39,6 @@ def chain(count: int, width: int) -> int:
     return count * (_LINK + 3 * product(width, width, width) + inverse(width))
 
 
-def semismooth_steps(size: int) -> int:
-    """How many are to be expected, for so many variables that act on each other."""
-    return _SEMISMOOTH_STEPS + size // _VARIABLES_PER_STEP
-
-
-def semismooth(size: int, product: int) -> int:
-    """Of those steps with a dense matrix, which is formed from products of that cost."""
-    return semismooth_steps(size) * (size * (product + size**2 // 3) // _SEMISMOOTH_SPEEDUP)
-
-
-def products(dear: int, product: int) -> int:
-    """How many products of ADMM's x step spend that."""
-    return dear // (product + _LIGHT_OVERHEAD)
-
-
-def eigenvalues(size: int) -> int:
-    return size**3 // _EIGENVALUE_SPEEDUP
-
-
 def hessian(size: int, read: int, written: int) -> int:
     """By autodiff: a tangent for each variable, which goes through the data there and back."""
     return 2 * (size * written + product(1, read, size))
@@ -77,6 +49,6 @@ def sparse_gram(entries: int, rows: int, width: int) -> int:
     return _SCATTER * entries * _LONGEST_ROW * -(-entries // rows) + width**2
 
 
-def patience(dear: int, cheap: int) -> int:
-    """How many cheap iterations spend what the dear step costs."""
-    return dear // (cheap + OVERHEAD)
+def patience(expensive: int, cheap: int) -> int:
+    """How many cheap iterations spend what the expensive step costs."""
+    return expensive // (cheap + OVERHEAD)

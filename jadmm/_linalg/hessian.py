@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.vectors import WORKSPACE
+from jadmm._linalg.vectors import WORKSPACE, select
 
 Map = Callable[[Array], Array]
 T = TypeVar("T")
@@ -15,12 +15,17 @@ T = TypeVar("T")
 
 def hessian_times(fn: Map, x: Array) -> Map:
     """v -> Hv at x. Entries that are not finite, as at a kink, count as no curvature."""
+    return lambda v: _finite(jax.jvp(jax.grad(fn), (x,), (v,))[1])
 
-    def product(v: Array) -> Array:
-        result = jax.jvp(jax.grad(fn), (x,), (v,))[1]
-        return jnp.where(jnp.isfinite(result), result, 0)
 
-    return product
+def gradient_and_hessian(fn: Map, x: Array) -> tuple[Array, Map]:
+    """As `hessian_times`, but with the gradient, whose evaluation all products then share."""
+    gradient, product = jax.linearize(jax.grad(fn), x)
+    return gradient, lambda v: _finite(product(v))
+
+
+def _finite(v: Array) -> Array:
+    return select(lax.is_finite(v), v, 0)
 
 
 def dense(product: Map, like: Array, written: int) -> Array:

@@ -5,14 +5,14 @@ together. End to end, each part would lie on other devices than its blocks.
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._linalg.arrow import Pattern, joined
+from jadmm._linalg.vectors import pieces
 
 
 class Interleaving(NamedTuple):
@@ -31,27 +31,28 @@ class Interleaving(NamedTuple):
             sharding=spread[0].sharding if spread else None,
         )
 
+    @property
+    def is_end_to_end(self) -> bool:
+        return len(self.parts) == 1 or not any(part.groups for part in self.parts)
+
     def split(self, v: Array) -> list[Array]:
         """Along the last axis."""
-        if len(self.parts) == 1:
-            return [v]
+        if self.is_end_to_end:
+            return list(pieces(v, [part.size for part in self.parts]))
         common, groups = self.pattern.split(v)
         spread = [part for part in self.parts if part.groups]
-        cuts = (_cut(group, [p.groups[g][1] for p in spread]) for g, group in enumerate(groups))
+        cuts = (pieces(group, [p.groups[g][1] for p in spread]) for g, group in enumerate(groups))
         own = zip(*cuts, strict=True)
-        pairs = zip(self.parts, _cut(common, [part.common for part in self.parts]), strict=True)
+        pairs = zip(self.parts, pieces(common, [part.common for part in self.parts]), strict=True)
         return [joined(common, next(own)) if part.groups else common for part, common in pairs]
 
     def join(self, vectors: Sequence[Array]) -> Array:
-        if len(self.parts) == 1:
-            return vectors[0]
+        if self.is_end_to_end:
+            return vectors[0] if len(vectors) == 1 else lax.concatenate(vectors, 0)
         commons, own = zip(*map(Pattern.split, self.parts, vectors), strict=True)
         groups = list(
             map(functools.partial(jnp.concatenate, axis=1), zip(*filter(len, own), strict=True))
         )
-        return joined(jnp.concatenate(commons), groups) if groups else jnp.concatenate(commons)
-
-
-def _cut(v: Array, sizes: Sequence[int]) -> list[Array]:
-    ends = itertools.accumulate(sizes)
-    return [v[..., end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        filled = [common for common in commons if common.size] or commons[:1]
+        common = filled[0] if len(filled) == 1 else jnp.concatenate(filled)
+        return joined(common, groups) if groups else common

@@ -1,4 +1,4 @@
-"""The inverse of a positive definite matrix, and solves with it. Of any other matrix they are NaN.
+"""The inverse of a positive definite matrix. Of any other matrix it is NaN.
 
 From 32 rows on, a CPU's LAPACK wakes threads of its own, which then fight XLA's for the cores: on
 two of them a factorisation of 200 rows took 3 ms and not 0.3, and slowed all that followed. So a
@@ -8,11 +8,9 @@ References:
     Goodnight, "A tutorial on the SWEEP operator", Amer. Statist. 33(3), 1979.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 _WIDEST_PANEL = 31
 _LARGEST = 400  # rows; an inverse is six times a factorisation, which then outweighs the fight
@@ -22,18 +20,6 @@ def inverse(matrix: Array) -> Array:
     if not _is_moderate(matrix):
         return _whole(matrix)
     return lax.platform_dependent(matrix, cpu=_by_panels, default=_whole)
-
-
-def solver(matrix: Array) -> Callable[[Array], Array]:
-    if _is_moderate(matrix):
-        return inverse(matrix).dot
-    factor = _factor(matrix)
-    return lambda target: cho_solve((factor, True), target)
-
-
-def is_definite(matrix: Array) -> Array:
-    decompose = inverse if _is_moderate(matrix) else _factor
-    return jnp.isfinite(decompose(lax.stop_gradient(matrix))[-1, -1])
 
 
 def _is_moderate(matrix: Array) -> bool:

@@ -11,7 +11,16 @@ T = TypeVar("T")
 
 
 def choose(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+    """`yes` or `no`, leaf by leaf."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        alike = isinstance(a, Array) and isinstance(b, Array) and a.dtype == b.dtype
+        plain = alike and a.shape == b.shape and jnp.shape(condition) in ((), a.shape)
+        return lax.select(condition, a, b) if plain else jnp.where(condition, a, b)
+
+    return jax.tree.map(leaf, yes, no)
 
 
 def when(condition: Array | bool, update: Callable[[T], T], value: T, unrolled: bool = False) -> T:
@@ -43,3 +52,8 @@ def repeat(
         lambda c: (c[0] + 1, update(c[1])),
         (jnp.int32(0), value),
     )[1]
+
+
+def zeros_like_result(fn: Callable[..., T], *args: object) -> T:
+    """A first value for a loop that will compute `fn(*args)`, which is not evaluated here."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn, *args))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jadmm._linalg.vectors import row_max, row_sum
+from jadmm._linalg.loops import zeros_like_result
 
 Map = Callable[[Array], Array]
 A = TypeVar("A", Array, np.ndarray)
@@ -39,13 +39,14 @@ def _hashed(places: A, dtype: np.dtype) -> A:
 
 
 def _jittered(probe: A, jitter: float) -> A:
-    return probe / abs(probe) * (1 + jitter * (abs(probe) - 1))
+    return probe if jitter == 1 else probe / abs(probe) * (1 + jitter * (abs(probe) - 1))
 
 
 def row_norms(linear: Map, sizes: Array, count: int = _PROBES, jitter: float = 1) -> Array:
     """About (Σⱼ(Mᵢⱼ·sizeⱼ)²)^½ for each row of a linear map M, from products with fixed signs.
 
-    The probes' magnitudes vary by `jitter`, so that equal entries of a row cannot cancel.
+    It is the mean size of those, which is within a fifth of their root mean square and cannot
+    overflow. The probes' magnitudes vary by `jitter`, so that equal entries of a row cannot cancel.
     """
     return row_norms_and_image(linear, sizes, None, count, jitter)[0]
 
@@ -53,27 +54,22 @@ def row_norms(linear: Map, sizes: Array, count: int = _PROBES, jitter: float = 1
 def row_norms_and_image(
     linear: Map, sizes: Array, v: Array | None, count: int = _PROBES, jitter: float = 1
 ) -> tuple[Array, Array]:
-    """`row_norms`, and Mv as one more product of the same batch."""
-
-    def image(number: Array) -> Array:
-        probe = sizes * _jittered(probe_like(sizes, number), jitter)
-        return linear(probe if v is None else jnp.where(number == count, v, probe))
+    """`row_norms`, and Mv."""
 
     if sizes.size <= _WIDEST_BATCH:
-        probes = sizes * _jittered(_probes((count, *sizes.shape), sizes.dtype), jitter)
+        probes = sizes[None] * _jittered(_probes((count, *sizes.shape), sizes.dtype), jitter)
         images = jax.vmap(linear)(probes if v is None else jnp.append(probes, v[None], 0))
-        largest = row_max(jnp.abs(images[:count]))
-        # Scaled, so that no square overflows or vanishes.
-        squares = row_sum((images[:count] / jnp.where(largest > 0, largest, 1)) ** 2)
-        return largest * jnp.sqrt(jnp.maximum(squares, 1) / count), images[-1]
-    numbers = jnp.arange(count + (v is not None), dtype=jnp.uint32)
+        mean = np.r_[np.full(count, 1 / count), np.zeros(len(images) - count)].astype(sizes.dtype)
+        # A product, since XLA's reduction along a short first axis is ten times slower.
+        return jnp.tensordot(mean, jnp.abs(images), 1), images if v is None else images[-1]
+    # An outer product of two short probes is as isotropic as a long one, and far quicker to make.
+    width = math.isqrt(sizes.size) + 1
+    factors = _jittered(_probes((count, 2, width), sizes.dtype), jitter)
 
-    def add(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
-        new = image(number)
-        # Within a fifth of the root mean square, whose guards against overflow take most of a pass.
-        return (carry[0] + jnp.where(number < count, jnp.abs(new), 0), new), None
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        left, right = lax.split(pair, (1, 1))
+        probe = lax.slice((left.T * right).ravel(), (0,), (sizes.size,)).reshape(sizes.shape)
+        return total + jnp.abs(linear(sizes * probe)), None
 
-    like = jax.eval_shape(image, numbers[0])
-    zero = jnp.zeros(like.shape, like.dtype)
-    total, last = lax.scan(add, (zero, zero), numbers)[0]
-    return total / count, last
+    mean = lax.scan(add, zeros_like_result(linear, sizes), jnp.asarray(factors))[0] / count
+    return mean, mean if v is None else linear(v)

@@ -1,6 +1,8 @@
 """Algebra on real arrays of any shape, with finite derivatives at zero."""
 
 import functools
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jax.typing import ArrayLike
 # Array entries that one vmap may write before its members are taken in chunks: 256 MB in float64.
 WORKSPACE = 2**25
 ZERO = 1e-15  # what is left of a sum of numbers near one that should vanish, as 0.1 + 0.2 − 0.3
+SPECK = 1e3 * ZERO  # an entry or a bound below this was meant as zero, as in Maros and Mészáros's
 _SHORT = 256  # entries; a running sum of so many loses about √256 ε, or one digit
 _ROUNDING = 10  # machine epsilons that a short chain of sums and products may lose
 
@@ -22,6 +25,22 @@ def epsilon(x: Array) -> float:
 def rounding(size: Array) -> Array:
     """The error to expect in a result whose terms had this size."""
     return _ROUNDING * epsilon(size) * size
+
+
+def select(condition: Array, yes: Array | float, no: Array | float) -> Array:
+    """`jnp.where` in one or two equations, for arrays of one shape and dtype, or one number."""
+    if not isinstance(yes, Array):
+        assert isinstance(no, Array)
+        yes = lax.full_like(no, yes)
+    return lax.select(condition, yes, no if isinstance(no, Array) else lax.full_like(yes, no))
+
+
+def pieces(v: Array, sizes: Sequence[int]) -> Sequence[Array]:
+    """v cut along its last axis, in at most one equation."""
+    if sum(size > 0 for size in sizes) != 1:
+        return [v] if len(sizes) == 1 else lax.split(v, sizes, v.ndim - 1)
+    empty = cast(Array, np.zeros((*v.shape[:-1], 0), v.dtype))  # NumPy's needs no transfer
+    return [v if size else empty for size in sizes]
 
 
 def outer(v: Array) -> Array:
@@ -60,18 +79,21 @@ def row_sum(rows: Array) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(rows))
 
 
-def row_max(rows: Array) -> Array:
-    return functools.reduce(jnp.maximum, jnp.unstack(rows))
-
-
 def weighted_square(weights: Array, x: Array) -> Array:
     """Σ weights·x². With one weight for all, the sum is shared with `norm(x)`."""
     return weights * dot(x, x) if weights.ndim == 0 else dot(weights * x, x)
 
 
+@jax.custom_jvp
 def root(square: Array) -> Array:
-    zero = square <= 0
-    return lax.select(zero, jnp.zeros_like(square), jnp.sqrt(square + zero.astype(square.dtype)))
+    """The square root, with a slope of zero at zero."""
+    return lax.sqrt(lax.max(square, np.zeros((), square.dtype)))
+
+
+@root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = root(*primals)
+    return found, tangents[0] * ratio(0.5, found)
 
 
 def norm(x: Array) -> Array:
@@ -79,13 +101,13 @@ def norm(x: Array) -> Array:
 
 
 def ratio(top: ArrayLike, bottom: Array) -> Array:
-    """top / bottom, and zero where bottom is zero."""
-    zero = bottom == 0
-    return jnp.where(zero, 0, top / (bottom + zero.astype(bottom.dtype)))
+    """top / bottom, and zero where bottom is zero and top is finite."""
+    bottom = jnp.asarray(bottom)
+    return jnp.asarray(top / select(bottom == 0, jnp.inf, bottom))
 
 
 def all_finite(*arrays: Array) -> Array:
-    return jnp.isfinite(sum(jnp.sum(jnp.abs(array)) for array in arrays))
+    return jnp.isfinite(functools.reduce(jnp.add, (jnp.abs(array).sum() for array in arrays)))
 
 
 def root_sum_square(terms: Array) -> Array:
@@ -94,6 +116,6 @@ def root_sum_square(terms: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum(ratio(terms, largest[None]) ** 2, axis=0))
 
 
-def far(x: Array) -> float:
+def far(x: Array | jax.ShapeDtypeStruct) -> float:
     """A number beyond any that a problem holds, whose square is still finite."""
     return float(jnp.finfo(x.dtype).max) ** 0.4

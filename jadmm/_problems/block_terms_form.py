@@ -111,7 +111,7 @@ class BlockTermsForm(RowsForm):
             return view
         # With a budget or a simplex on x as rows, the interior point method may apply.
         problem = BlockTermsForm(self.inner.with_rows_of(h)).problem
-        if not (problem.h.polyhedral and all(term.g.polyhedral for term in problem.terms)):
+        if not problem.is_piecewise_quadratic:
             return view
         own = functools.partial(stated.rows_from, problem)
         return view._replace(
@@ -126,6 +126,11 @@ class BlockTermsForm(RowsForm):
 
     def select(self, mask: Array, new: Array, old: Array) -> Array:
         return self.inner.select(mask, new, old)
+
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        assert multiplier is not None
+        x0, y = self.inner.shown(x, *self.by_blocks(-multiplier))
+        return {"x": x, "x0": x0, "xs": x, "y": y, "multiplier": multiplier}
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         return self.inner.shapes(x)

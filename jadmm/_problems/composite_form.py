@@ -67,6 +67,10 @@ class CompositeForm(RowsForm, Splitting):
     def select(self, mask: Array, new: Array, old: Array) -> Array:
         return jnp.where(mask[0], new, old)
 
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        assert multiplier is not None
+        return {"x": x, "x0": self.image(x), "xs": x, "y": multiplier}
+
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         return {"x0": (self.problem.rows,), "xs": x.shape, "y": (self.problem.rows,)}
 

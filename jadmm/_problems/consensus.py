@@ -89,7 +89,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             rows: a pytree of arrays, BCOO matrices or data frames, each with one entry per row.
             num_blocks: split the rows, in order, into this many blocks; 8 by default.
             groups: or give each row's block label, an integer or a string. Blocks may have any
-                sizes, and come in the sorted order of their labels.
+                sizes. They come in the order of `labels`.
             regularizer: h, an operator from `jadmm.prox`, or None.
             args: parameters common to all rows, traced like the data.
             local: an operator hₖ, or True for none, as in `Consensus`. Each row then gets the pair
@@ -134,6 +134,14 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
     def num_blocks(self) -> int:
         """K."""
         return sum(stack.count for stack in self._stacks)
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """Each block's label, if `from_rows` was given `groups`; u is in this order.
+
+        They are those that occur, sorted; a pandas categorical keeps the order of its categories.
+        """
+        return None if self._labels.values is None else self._labels.values.copy()
 
     def __repr__(self) -> str:
         return (
@@ -206,9 +214,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         return self._replace(
             loss=None,
             _losses={
-                shapes: read.loss(
-                    loss, name, space.example(), item, args=self.args, source=self.loss
-                )
+                shapes: read.loss(loss, name, space.example(), item, args=self.args)
                 for shapes, item in self._examples().items()
             },
             regularizer=read.operator(self.regularizer, common),
@@ -293,7 +299,7 @@ def _shapes(item: PyTree) -> tuple:
 
 
 class _Labels:
-    """Group labels, for messages only. They are dropped on entering a trace."""
+    """Group labels. They are dropped on entering a trace."""
 
     def __init__(self, values: np.ndarray | None = None) -> None:
         self.values = values

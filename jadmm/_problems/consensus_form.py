@@ -128,10 +128,6 @@ class ConsensusForm(Splitting):
     def hessian_cost(self) -> int:
         return self._gram_cost if self.by_rows else super().hessian_cost
 
-    @property
-    def mending_cost(self) -> int:
-        return self._gram_cost if self.by_rows else super().mending_cost
-
     def row_hessian(self, x: Array, positive: Array) -> Array:
         """If `by_rows`: the Hessian, or the same with each row's curvature `positive`."""
         assert self._linear is not None
@@ -164,6 +160,10 @@ class ConsensusForm(Splitting):
         form.block_loss = lambda z, data: self.block_loss(linear(z), data)
         form.regularizer, form._linear = regularizer, None
         return form
+
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        y = -self.evaluate(x)[1]
+        return {"x": x, "x0": x, "xs": jnp.broadcast_to(x, y.shape), "y": y}
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         return {"x0": x.shape, "xs": (self.count, *x.shape), "y": (self.count, *x.shape)}

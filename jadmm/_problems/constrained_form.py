@@ -18,7 +18,7 @@ from jadmm._problems.two_block import Term, TwoBlock, View
 
 
 class ConstrainedForm(SplitForm):
-    has_constraints = True
+    has_constraints = may_be_infeasible = True
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class ConstrainedForm(SplitForm):
         term = Term(self.residual, ORIGIN, self.q.size)
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         pooled = self.map(lambda piece, x: piece.regularizer.shared_size(x), space.split(x))
-        problem = TwoBlock(self.smooth, [term], self.regularizer, like)
+        problem = TwoBlock(self.smooth, [term], self.regularizer, like).with_tangents()
         rows = Rows(problem, x, target, space.join(pooled))
         report = report._replace(penalties=None)
         assert report.multiplier is not None
@@ -58,9 +58,16 @@ class ConstrainedForm(SplitForm):
         way = step * found.distance + found.violation * jnp.sqrt(step * report.rho)
         return found._replace(distance=way)
 
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        assert multiplier is not None
+        return {"x": x, "x0": self.q, "xs": x, "y": multiplier}
+
     def lifted(self) -> Lifted:
-        return Lifted(self.smooth, self.residual, self.regularizer)
+        def linear(x: Array) -> Array:
+            return jax.jvp(self.residual, (jnp.zeros_like(x),), (x,))[1]
+
+        return Lifted(self.smooth, self.residual, self.regularizer, linear)
 
     def two_block(self) -> View:
         view = two_block_view(self, self.q, self.joint is not None, self.x_steps)
-        return view._replace(problem=replace(view.problem, band=self.band))
+        return view._replace(problem=replace(view.problem, band=self.band).with_tangents())

@@ -24,6 +24,7 @@ ORIGIN = Regularizer(
     lambda v, _: jnp.zeros_like(v),
     differentiable=True,
     polyhedral=True,
+    piecewise_quadratic=True,
     indicator=True,
 )
 

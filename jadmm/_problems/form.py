@@ -11,7 +11,8 @@ from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg import cost
 from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.vectors import dot
-from jadmm._problems.hidden_descent import Landscape, Model
+from jadmm._problems.hidden_descent import Curvature as Curvature
+from jadmm._problems.hidden_descent import Landscape
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
 from jadmm._results.state import Space
@@ -37,8 +38,9 @@ class Report(NamedTuple):
         None  # where the multiplier is heading, if the solver knows better than q − Ax
     )
     blocks: tuple[Array, Array] | None = None  # Consensus: their values and gradients at this x
-    model: Model | None = None  # of the Hessian, if the solver has a good one
-    final: Array | None = None  # set by the driver: the last check takes no shortcut
+    least_residual: Array | None = None  # the solver knows of an error that the check may not see
+    curvature: Curvature | None = None
+    may_hide_descent: bool = True  # unless `least_residual` has Newton's step in it
 
 
 class Form(ABC):
@@ -51,7 +53,8 @@ class Form(ABC):
     size: int  # of x
     work: int  # array entries that one evaluation of every block reads and writes
     written: int  # of those
-    has_constraints = False
+    has_constraints = False  # and so multipliers
+    may_be_infeasible = False
     quadratic = False  # the smooth part is known to be
     pattern: Pattern | None = None  # of its Hessian, if that is an arrow
 
@@ -60,11 +63,6 @@ class Form(ABC):
         """That of forming it as a matrix, in the unit of `work`."""
         probes = self.size if self.pattern is None else self.pattern.probes
         return cost.hessian(probes, self.work - self.written, self.written)
-
-    @property
-    def mending_cost(self) -> int:
-        """That of making it definite, if it is not."""
-        return cost.eigenvalues(self.size)
 
     @abstractmethod
     def smooth(self, x: Array) -> Array: ...
@@ -80,7 +78,8 @@ class Form(ABC):
         """Evaluate the candidate afresh. Unless `thorough`, the residual may be overstated."""
 
     def landscape(self, report: Report) -> Landscape:
-        return Landscape(self.smooth, self.regularizer, report.model, report.final)
+        h, may_hide = self.regularizer, report.may_hide_descent
+        return Landscape(self.smooth, h, report.curvature, may_hide_descent=may_hide)
 
     @abstractmethod
     def faults(self, x: Array) -> Array:
@@ -101,6 +100,10 @@ class Form(ABC):
     def lifted_point(self, x: Array, split: Array | None) -> Array:
         """In the variables of `lifted`, which begin with x."""
         return x
+
+    @abstractmethod
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        """An iterate's x, x0, xs and y at that stationary point; and its multiplier, if any."""
 
     @abstractmethod
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:

@@ -15,6 +15,8 @@ class Lifted(NamedTuple):
     smooth: Callable[[Array], Array]
     residual: Callable[[Array], Array] | None  # None without constraints
     regularizer: Regularizer
+    linear: Callable[[Array], Array] | None = None  # r without its constant
+    is_curved: bool = True  # f is not known to be linear
 
     def saddle(self, v: Array, multiplier: Array | None) -> Array:
         """The answer and its multiplier are a stationary point of this plus h."""

@@ -159,7 +159,7 @@ class LocalForm(Form):
     def shown(self, v: Array, prices: list[dict[int, Array]], limit: object) -> tuple[Array, Array]:
         """x₀, and the yₖ that balance each block's loss and the prices of its terms."""
 
-        def force(block: LocalBlock, pair: Pair, prices: dict[int, Array]) -> Array:
+        def multiplier(block: LocalBlock, pair: Pair, prices: dict[int, Array]) -> Array:
             def saddle(pair: Pair) -> Array:
                 return block.loss(pair) + sum(
                     dot(prices[j], block.rows[j].apply(pair)) for j in prices
@@ -167,7 +167,7 @@ class LocalForm(Form):
 
             return -jax.grad(saddle)(pair)[0]
 
-        return self.split(v)[0], self.at(force, v, prices)[0]
+        return self.split(v)[0], self.at(multiplier, v, prices)[0]
 
     def structure(self, limit: object) -> Structure:
         return Structure(self.pattern, self.smooth)
@@ -187,6 +187,10 @@ class LocalForm(Form):
         """The v that is `new` in x and in the blocks of the mask, and `old` in the others."""
         x, u = self.split(new)
         return arrow.joined(x, [jnp.where(mask[:, None], u, self.split(old)[1])])
+
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        x0, y = self.shown(x, [{}], None)
+        return {"x": x, "x0": x0, "xs": x, "y": y}
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         size = self.space.common.size

@@ -34,5 +34,8 @@ class OneBlock(SplitForm):
     def lagrangian(self, x0: Array, xs: Array, y: Array, rho: Array) -> Array:
         return self.whole.lagrangian(x0, xs, y, rho)
 
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        return self.whole.variables(x, multiplier)
+
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
         return self.whole.measure(report, target, thorough)

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jadmm._blocks.mapper import Execution, Stack, moved
 from jadmm._inputs import modes
-from jadmm._inputs.layout import working_dtype
+from jadmm._inputs.layout import integer_leaves, working_dtype
 from jadmm._inputs.node import Node, PyTree, freeze, thaw
 from jadmm._inputs.tracing.compiled import compiled
 from jadmm._inputs.tracing.reader import Reader
@@ -32,6 +32,25 @@ class Problem(Node, Generic[S]):
             problem = read.typed(freeze(self._read(read, space)))
             value = _objective(*moved((problem, space, point), None))
         return modes.handed_back(value)
+
+    def _frozen_variable(self, point: PyTree, read: Reader) -> str | None:
+        """The name of an integer of the start that may be meant as a variable, if there is one.
+
+        That is one which the user's functions need, and would take as a float too. So it is no
+        size or index.
+        """
+
+        def is_readable(point: PyTree) -> bool:
+            try:
+                self._read(read, self._space(point, read))
+            except Exception:  # the user's functions may refuse it in any way
+                return False
+            return True
+
+        for name, as_float, without in integer_leaves(point):
+            if is_readable(as_float) and not is_readable(without):
+                return name
+        return None
 
     @abstractmethod
     def _point(self, start: PyTree) -> PyTree: ...

@@ -19,10 +19,10 @@ from jax import Array, lax
 
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.hessian import Map, hessian_times
-from jadmm._linalg.loops import when
+from jadmm._linalg.loops import choose, when
 from jadmm._linalg.probes import row_norms_and_image
-from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding, sums
-from jadmm._problems.hidden_descent import Landscape, hidden_descent, may_hide_descent
+from jadmm._linalg.vectors import dot, epsilon, far, norm, ratio, root, rounding, select
+from jadmm._problems.hidden_descent import Landscape, hidden_descent
 
 
 class Precision(NamedTuple):
@@ -38,8 +38,8 @@ PRECISION = {
     np.dtype(np.float32): Precision(tol=1e-5, delta=0.3, test_step=0.3, floor=1e-3),
     np.dtype(np.float64): Precision(tol=1e-8, delta=1e-4, test_step=1e-3, floor=1e-4),
 }
+AIM = 2.5  # Newton-type methods go on to this power of tol, which by default is below rounding
 _SHARED, _MOST_SHARED = 0.1, 30  # of a typical subgradient, and of the own scale; chosen on splits
-_MODEL_ERROR = 10  # by which a metric may fall short of the Hessian
 # Units in the last place that a prox may lose: one in closed form, and one such as an SVD.
 _PROX_ROUNDING, _ITERATIVE_ROUNDING = 4, 16
 
@@ -60,7 +60,8 @@ class Target(NamedTuple):
 
     def floors(self, x: Array) -> Array:
         """Added to |x|, they are its sizes. A variable that began at zero goes by the others."""
-        start = jnp.where(self.start > 0, self.start, jnp.maximum(self.origin, jnp.abs(x).max()))
+        others = jnp.full_like(x, jnp.maximum(self.origin, jnp.abs(x).max()))
+        start = select(self.start > 0, self.start, others)
         return PRECISION[x.dtype].floor * jnp.minimum(start, 1)
 
 
@@ -112,22 +113,19 @@ def distance(x: Array, evaluation: Evaluation, regularizer: Regularizer, step: A
 
 
 def relative(size: Array, scale: Array) -> Array:
-    """size / scale, where 0 / 0 is 0 and a scale that overflowed gives no credit."""
-    quotient = jnp.minimum(size / jnp.where(size == 0, 1, scale), 1 / epsilon(size) ** 2)
-    return jnp.where(jnp.isfinite(scale), quotient, jnp.nan)
+    """size / scale, where 0 / 0 is 0 and a scale that overflowed gives NaN."""
+    quotient = size / (scale + float(jnp.finfo(size.dtype).tiny))
+    return jnp.minimum(quotient, 1 / epsilon(size) ** 2) + 0 * scale
 
 
 def cancelled(first: Array, second: Array) -> Array:
     """How much of two terms is lost in their sum."""
-    return jnp.where((first < 0) != (second < 0), jnp.minimum(jnp.abs(first), jnp.abs(second)), 0)
+    return select((first < 0) != (second < 0), jnp.minimum(jnp.abs(first), jnp.abs(second)), 0)
 
 
-class _Attempt(NamedTuple):
-    curved: Array  # these two say what the next one is to be
-    long: Array
-    open: Array
-    rows: Array  # the curvature of each variable
-    along: Array  # and that along x
+class _Pass(NamedTuple):
+    curved: Array  # whether the next one is to add the curvature
+    open: Array  # whether there is to be one
     slope: Array  # |⟨r, x⟩|
     length: Array  # ‖r‖
     shares: Array  # each variable's dual residual
@@ -144,77 +142,71 @@ def measure(
     target: Target,
     thorough: Array,
     delta: float | None = None,
-    slope_of_rows: Array | float = 0,
+    slope_of_rows: Array | None = None,
 ) -> tuple[Measure, Array]:
     """The measure without any rows, and each variable's dual residual.
 
-    The curvature costs Hessian products, so it is added only if `thorough` and the test fails
-    without it, and would not fail as well with the most that the solver's model could give. The
-    long one of the two test steps is taken only if the short one passes, or the check is the last.
+    `spread` is the size of what cancels within each entry of the gradient. The curvature costs
+    Hessian products, so a second pass adds it only if `thorough` and the test fails without it.
     """
     h, floors, standard = landscape.regularizer, target.floors(x), PRECISION[x.dtype]
     sizes, weight, value = jnp.abs(x) + floors, delta or standard.delta, h.value(x)
-    magnitude = evaluation.magnitude + jnp.abs(value)
+    magnitude, gradient = evaluation.magnitude + jnp.abs(value), evaluation.gradient
+    zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
 
-    # A floor lets x be off by this much, so the curvature must still hold that far from zero:
-    # near a singularity, as of x·log x, it is enormous over a much shorter way.
-    allowed = jnp.maximum(target.tol, standard.tol) * standard.delta * floors
-    outward = x + jnp.sign(jnp.where(x != 0, x, -evaluation.gradient)) * allowed
-
-    def curved(last: _Attempt) -> _Attempt:
+    def curvatures(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        """That of each variable, and that along x."""
+        # A floor lets x be off by this much, so the curvature must still hold that far from zero:
+        # near a singularity, as of x·log x, it is enormous over a much shorter way.
+        allowed = jnp.maximum(target.tol, standard.tol) * standard.delta * floors
+        outward = x + lax.sign(select(x != 0, x, -gradient)) * allowed
         rows, image = row_norms_and_image(hessian_times(landscape.smooth, outward), sizes, x)
         # By Cauchy and Schwarz, an error e in x changes ⟨r, x⟩ by at most (xᵀHx·eᵀHe)^½.
-        extent = root(dot(sizes, rows))
+        extent = jnp.sqrt(dot(sizes, rows))
         # An x within rounding of the origin has no size of its own, and goes by that rounding.
-        least = rounding(root(magnitude))
-        rows *= jnp.where(extent < least, ratio(least, extent) / (standard.tol * weight), 1)
-        return last._replace(rows=rows, along=root(jnp.abs(dot(x, image))) * extent)
+        least = rounding(jnp.sqrt(magnitude))
+        rows *= select(extent < least, ratio(least, extent) / (standard.tol * weight), 1)
+        return rows, jnp.sqrt(jnp.abs(dot(x, image))) * extent
 
-    def attempt(last: _Attempt) -> _Attempt:
-        now = when(landscape.is_curved and last.curved & ~last.long, curved, last)
-        force = jnp.abs(evaluation.gradient) + spread + now.rows
-        errors, subgradient, free = _errors(
-            x, evaluation.gradient, force, sizes, h, step, last.long
+    def one_pass(last: _Pass) -> _Pass:
+        rows, along = when(landscape.is_curved and last.curved, curvatures, (zeros, zero))
+        r, worst, subgradient, free = _errors(
+            x, gradient, jnp.abs(gradient) + spread + rows, sizes, h, step
         )
         terms = spread + jnp.abs(subgradient)
-        scale = terms + weight * now.rows
+        scale = terms + weight * rows
         if h.congruent:
             scale = h.pooled(scale)
         elif not h.separable:
-            scale += _shared(x, force, subgradient, h.mean or jnp.sum)
+            scale += _shared(x, jnp.abs(gradient) + spread + rows, subgradient, h.mean or jnp.sum)
         # With the curvature, the steps are too short to show a slope beside a huge x.
-        slope, extent, square = sums(errors * x, terms * sizes, errors**2)
-        slope = jnp.where(last.curved | last.long, last.slope, jnp.abs(slope + slope_of_rows))
-        gap = relative(slope, magnitude + weight * (extent + now.along))
-        shares = jnp.maximum(relative(jnp.abs(errors), scale), jnp.where(last.long, last.shares, 0))
-        residual = jnp.maximum(shares.max(), jnp.where(last.long, last.residual, gap))
-        passes = residual <= target.tol
-        bends = ~passes & ~last.curved & thorough & landscape.is_curved
-        if landscape.model is not None:  # |Hᵢⱼ| ≤ √(Hᵢᵢ·Hⱼⱼ) if H is positive semidefinite
-            units = jnp.sqrt(landscape.model.diagonal)
-            most = _MODEL_ERROR * units * norm(units * sizes)
-            bends &= final | ~jnp.any(jnp.abs(errors) > target.tol * (scale + weight * most))
-        long = ~bends & ~last.long & (passes | final) & (h.convex and not h.absent)
-        length = jnp.maximum(last.length, jnp.where(last.curved, 0, root(square)))
-        found = now.rows, now.along, slope, length, shares, residual, free
-        return _Attempt(last.curved | bends, long, bends | long, *found)
+        slope = dot(r, x) if slope_of_rows is None else dot(r, x) + slope_of_rows
+        slope, length = choose(last.curved, last[2:4], (jnp.abs(slope), jnp.sqrt(dot(r, r))))
+        gap = relative(slope, magnitude + weight * (dot(terms, sizes) + along))
+        shares = relative(worst, scale)
+        residual = jnp.maximum(shares.max(), gap)
+        again = ~(residual <= target.tol) & ~last.curved & thorough
+        return _Pass(again, again, slope, length, shares, residual, free)
 
-    zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
-    final = no if landscape.final is None else landscape.final
-    begin = _Attempt(no, no, ~no, zeros, zero, zero, zero, zeros, zero, zeros)
-    end = lax.while_loop(lambda last: last.open, attempt, begin)
+    begin = _Pass(no, ~no, zero, zero, zeros, zero, zeros)
+    end = (
+        lax.while_loop(lambda p: p.open, one_pass, begin)
+        if landscape.is_curved
+        else one_pass(begin)
+    )
     residual, ceiling = end.residual, zero + far(x)
     # In float64 the curvature shows such a slope. A linear loss has none, and its rows a loose tol.
-    if x.dtype == jnp.float32 or not landscape.is_curved:
+    if landscape.may_hide_descent and (x.dtype == jnp.float32 or not landscape.is_curved):
 
-        def probed(known: tuple[Array, Array]) -> tuple[Array, Array]:
+        def searched(known: tuple[Array, Array]) -> tuple[Array, Array]:
             given = x, end.free, spread, sizes, magnitude, target.tol
             hidden, ceiling = hidden_descent(landscape, *given)
             return jnp.maximum(known[0], hidden), ceiling
 
         due = thorough & (residual <= target.tol)
-        due = when(due, lambda _: may_hide_descent(landscape, end.free), due)
-        residual, ceiling = when(due, probed, (residual, ceiling))
+        if landscape.curvature is not None:
+            due &= ~landscape.curvature.well_conditioned
+        residual, ceiling = when(due, searched, (residual, ceiling))
     figures = evaluation.value + value, residual, end.length, rounding(magnitude)
     return Measure(*figures, zero, zero, ceiling), end.shares
 
@@ -232,36 +224,45 @@ def _shared(x: Array, own: Array, subgradient: Array, total: Map) -> Array:
 
 
 def _errors(
-    x: Array,
-    gradient: Array,
-    force: Array,
-    sizes: Array,
-    h: Regularizer,
-    own_step: Array,
-    long: Array,
-) -> tuple[Array, Array, Array]:
-    """r beyond the prox's own rounding; ξ; and r where x is free."""
+    x: Array, gradient: Array, scale: Array, sizes: Array, h: Regularizer, own_step: Array
+) -> tuple[Array, Array, Array, Array]:
+    """r beyond the prox's rounding; the larger |r| of both test steps; ξ; and r where x is free.
+
+    `scale` is that of each entry of the gradient.
+    """
     if h.absent:  # one that happens to be exactly zero is no less free
-        return gradient, jnp.zeros_like(x), jnp.where(gradient == 0, _least(x), gradient)
-    steps = _test_steps(x, force, sizes, h)
-    # Which points are fixed by a nonconvex h depends on the step, so it is the solver's.
-    step = jnp.where(long, steps[1], steps[0]) if h.convex else own_step
-    forward = x - step * gradient
-    point = h.prox(forward, step)
-    # A prox that couples the entries spreads the rounding of the largest over all of them.
-    touched = jnp.where(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
-    touched = h.pooled(touched) if h.separable or h.congruent or h.mean else touched.max()
-    subgradient = (forward - point) / step
-    places = _PROX_ROUNDING if h.closed_form else _ITERATIVE_ROUNDING
-    lost = places * epsilon(x) * touched / (step if h.convex else steps[0])
-    r = gradient + subgradient
-    # What is forgiven still counts as one rounding, so that no smaller tol is called met.
-    least = jnp.minimum(jnp.abs(r), epsilon(x) * jnp.abs(subgradient))
-    error = jnp.sign(r) * jnp.maximum(jnp.abs(r) - lost, least)
-    return error, subgradient, jnp.where(point == x, 0, r)
+        return (
+            gradient,
+            jnp.abs(gradient),
+            jnp.zeros_like(x),
+            select(gradient == 0, _least(x), gradient),
+        )
+    steps = _test_steps(x, scale, sizes, h)
+
+    def at(step: Array) -> tuple[Array, Array, Array]:
+        forward = x - step * gradient
+        point = h.prox(forward, step)
+        # A prox that couples the entries spreads the rounding of the largest over all of them.
+        touched = select(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
+        touched = h.pooled(touched) if h.separable or h.congruent or h.mean else touched.max()
+        subgradient = (forward - point) / step
+        places = _PROX_ROUNDING if h.closed_form else _ITERATIVE_ROUNDING
+        lost = places * epsilon(x) * touched / (step if h.convex else steps[0])
+        r = gradient + subgradient
+        # What is forgiven still counts as one rounding, so that no smaller tol is called met.
+        least = jnp.minimum(jnp.abs(r), epsilon(x) * jnp.abs(subgradient))
+        error = lax.sign(r) * jnp.maximum(jnp.abs(r) - lost, least)
+        return error, subgradient, select(point == x, 0, r)
+
+    if not h.convex:  # which points it fixes depends on the step, so that is the solver's
+        error, subgradient, free = at(own_step)
+        return error, jnp.abs(error), subgradient, free
+    errors, subgradients, free = lax.map(at, jnp.stack(steps))
+    short, long = jnp.unstack(errors)
+    return short, jnp.maximum(jnp.abs(short), jnp.abs(long)), subgradients[0], free[1]
 
 
-def _test_steps(x: Array, force: Array, sizes: Array, h: Regularizer) -> tuple[Array, Array]:
+def _test_steps(x: Array, scale: Array, sizes: Array, h: Regularizer) -> tuple[Array, Array]:
     """Two steps for the prox of a convex h, with which any step has the same fixed points.
 
     A long step hides a variable that is near a bound but not on it. A short one may be lost to
@@ -269,16 +270,16 @@ def _test_steps(x: Array, force: Array, sizes: Array, h: Regularizer) -> tuple[A
     """
     sizes = jnp.maximum(sizes, epsilon(x) ** 2)
     if h.congruent:
-        sizes, force = h.pooled(sizes), h.pooled(force)
+        sizes, scale = h.pooled(sizes), h.pooled(scale)
     elif not h.separable:  # weighted, so that a variable pressed against zero has no say
         total = h.mean or jnp.sum
         weights = sizes / total(sizes)
-        sizes, force = (total(weights * v) / total(weights) for v in (sizes, force))
-    share = PRECISION[x.dtype].test_step / jnp.where(force > 0, jnp.maximum(force, _least(x)), 1)
+        sizes, scale = (total(weights * v) / total(weights) for v in (sizes, scale))
+    share = PRECISION[x.dtype].test_step / select(scale > 0, jnp.maximum(scale, _least(x)), 1)
     longer = jnp.maximum(sizes, 1)
     return share * sizes, share * (h.pooled(longer) if h.congruent else longer) / epsilon(x) ** 0.5
 
 
 def _least(x: Array) -> float:
-    """A force by which a length can be divided without overflow."""
+    """A scale by which a length can be divided without overflow."""
     return float(jnp.finfo(x.dtype).tiny) ** 0.5

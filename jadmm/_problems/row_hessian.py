@@ -13,6 +13,7 @@ from jadmm._blocks.mapper import Stack
 from jadmm._blocks.rows import Rows, Tiers
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.tracing.linear_model import as_linear_model
+from jadmm._linalg.vectors import select
 
 # Rows are taken in chunks that stay in the cache, and so that the data is never copied whole.
 # On a CPU, 1,024 rows were the fastest from 50 to 800 variables.
@@ -46,18 +47,11 @@ class RowLoss:
         assert model is not None
         chunks = -(-len(counted) // max(_CHUNK_ROWS, _CHUNK_ENTRIES // x.size))
         length = -(-len(counted) // chunks)
-
         width = -(-x.size // min(_MOST_STRIPS, -(-x.size // _STRIP)))
 
-        def of_chunk(first: Array | int) -> list[Array]:
-            # The last chunk ends at the last row, so it repeats a few of the one before.
-            start = jnp.minimum(first, len(counted) - length)
-            chunk, used = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, start, length), (rows, counted)
-            )
-            used &= start + lax.iota(jnp.int32, length) >= first
+        def strips(chunk: PyTree, used: Array) -> list[Array]:
             bend, directions = (jax.vmap(part, (None, 0))(x, chunk) for part in model)
-            weights = jnp.where(used, jnp.where(positive, jnp.abs(bend), bend), 0)
+            weights = select(used, select(jnp.asarray(positive), jnp.abs(bend), bend), 0)
             weighted = weights[:, None] * directions
             # By symmetry, each strip of the matrix need only begin at the diagonal.
             return [
@@ -65,12 +59,22 @@ class RowLoss:
                 for top in range(0, x.size, width)
             ]
 
-        def add(k: Array, strips: list[Array]) -> list[Array]:
-            return list(map(jnp.add, strips, of_chunk(k * length)))
+        def add(k: Array, total: list[Array]) -> list[Array]:
+            # The last chunk ends at the last row, so it repeats a few of the one before.
+            start = jnp.minimum(k * length, len(counted) - length)
+            chunk, used = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, start, length), (rows, counted)
+            )
+            used &= start + lax.iota(jnp.int32, length) >= k * length
+            return list(map(jnp.add, total, strips(chunk, used)))
 
-        zeros = [jnp.zeros(s.shape, s.dtype) for s in jax.eval_shape(of_chunk, 0)]
-        strips = lax.fori_loop(0, chunks, add, zeros)
-        upper = jnp.triu(
-            jnp.concatenate([jnp.pad(s, ((0, 0), (x.size - s.shape[1], 0))) for s in strips])
-        )
+        if chunks == 1:
+            found = strips(rows, counted)
+        else:
+            zeros = [jnp.zeros(s.shape, s.dtype) for s in jax.eval_shape(strips, rows, counted)]
+            found = lax.fori_loop(0, chunks, add, zeros)
+        if len(found) == 1:
+            return found[0]
+        padded = [jnp.pad(strip, ((0, 0), (x.size - strip.shape[1], 0))) for strip in found]
+        upper = jnp.triu(jnp.concatenate(padded))
         return upper + jnp.triu(upper, 1).T

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._linalg.equilibration import imbalance
 from jadmm._linalg.loops import choose, repeat
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding
+from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding, select
 from jadmm._problems.form import Report
 from jadmm._problems.hidden_descent import Landscape
 from jadmm._problems.residual import (
@@ -29,12 +29,12 @@ from jadmm._problems.residual import (
     measure,
     relative,
 )
-from jadmm._problems.two_block import Term, TwoBlock
+from jadmm._problems.two_block import Map, Term, TwoBlock
 
 # First-order splitting gains digits slowly, and these already give a relative gap of their size.
 TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
 _LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
-_EXACT_FIT = 1e-4  # the share of ⟨|y|, lengths⟩ that stands in for an objective of zero
+_EXACT_FIT = 1e-4  # the share of its terms by which a row is moved, to scale an exact fit
 ROW_ROUNDING = 4  # machine epsilons of a row's terms
 _COARSEST = 0.01  # the share of the objective that such rounding may hide
 _LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
@@ -51,18 +51,21 @@ class Rows:
         """`pooled` is added to |x| where a prox spreads its rounding over all entries."""
         self.problem, self.image, self.offset = problem, problem.image(x), problem.image(0 * x)
         self.tol = tol = jnp.maximum(target.tol, PRECISION[x.dtype].tol)
-        reach = jnp.minimum(jnp.maximum(target.origin, jnp.abs(x).max()), 1)
+        self.largest = largest = jnp.abs(x).max()
+        reach = jnp.minimum(jnp.maximum(target.origin, largest), 1)
         # Beside a big constant, a variable must be that much smaller to count as zero.
         leverage = jnp.exp(imbalance(row_norms(problem.adjoint, jnp.ones_like(self.image)))[1])
         small = jnp.maximum(leverage, 1) * jnp.abs(x) <= _SLACK * tol * target.floors(x)
-        sizes = [jnp.where(small, 0, abs(x)) + pooled, jnp.where(small, abs(x), 0), 0 * x + 1]
-        main, rest, norms = jax.lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
+        sizes = [select(small, 0, abs(x)) + pooled, select(small, abs(x), 0), jnp.ones_like(x)]
+        found = lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
+        main, rest, norms = jnp.unstack(found)
         # Variables that count as zero excuse a row only if it has no others, and only for as much
         # as they add to it. Otherwise a big constant beside one of them would excuse anything.
-        noise = ZERO * jnp.clip(jnp.abs(x).max(), 1, _LARGEST_SUMMAND) * norms
-        self.terms = jnp.where(main > 0, main + rest, (_SLACK * rest + noise) / tol)
+        noise = ZERO * jnp.minimum(jnp.maximum(largest, 1), _LARGEST_SUMMAND) * norms
+        specks = ZERO / tol * jnp.minimum(largest, 1) * norms  # coefficients that are rounding
+        self.terms = select(main > 0, main + rest + specks, (_SLACK * rest + noise) / tol)
         self.norms, self.typical = norms, reach * norms
-        self.extents = self.terms + jnp.where(main > 0, 0, self.typical)
+        self.extents = self.terms + select(main > 0, 0, self.typical)
         # The way to g's own minimiser is the length of a row whose terms are all zero.
         self.way = jnp.abs(problem.lowest(self.image) - self.image)
         self.lengths = self._pooled(self.terms + self.way)
@@ -90,15 +93,15 @@ class Rows:
 
     def judged(self, y: Array, own_steps: Array) -> tuple[Array, Array, Array]:
         """z, each row's primal residual, and what y lacks of a subgradient at z."""
-        problem, force = self.problem, self._pooled(jnp.abs(y))
-        t = jnp.where(force > 0, jnp.minimum(ratio(self.lengths, force), far(y)), far(y))
-        convex = problem.join([float(term.g.convex) for term in problem.terms]) > 0
-        t = jnp.where(convex & (self.lengths > 0), t, own_steps)
+        problem, price = self.problem, self._pooled(jnp.abs(y))
+        t = select(price > 0, jnp.minimum(self.lengths / price, far(y)), far(y))
+        convex = problem.convex or problem.join([float(t.g.convex) for t in problem.terms]) > 0
+        t = select(convex & (self.lengths > 0), t, own_steps)
         z = problem.prox(self.image + t * y, t)
         # A row that g holds at zero may have no terms left. The gap still has it in full.
-        at_rest = self._pooled(jnp.where((z == 0) & (self.violation == 0), self.typical, 0))
+        at_rest = self._pooled(select((z == 0) & (self.violation == 0), self.typical, 0))
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
-        return z, errors, jnp.where(convex & (force > 0), (self.image - z) / t, 0)
+        return z, errors, select(convex & (price > 0), (self.image - z) / t, 0)
 
     def gap(self, y: Array, z: Array, size: Array, cancelling: Array) -> Array:
         """Relative to the `size` of the objective's terms. Within f, so much more is `cancelling`.
@@ -112,31 +115,37 @@ class Rows:
         data = jnp.abs(z) + jnp.abs(self.offset)
         hidden = _COARSEST * (size + cancelling) / jnp.abs(y).sum()
         terms = jnp.fmin(self.terms, data + hidden / last_places)
-        if problem.convex:
-            way, room = self.inside - z, last_places * self._pooled(terms)
-            w = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0)
-            gap += jnp.abs(problem.value(w) - problem.value(z) - dot(y, w - z))
         lengths = jnp.minimum(_EXACT_FIT * terms, data)
         lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
-        return relative(gap, size + dot(jnp.abs(y), lengths))
+        # What so short a move of the rows costs stands in for an objective of zero.
+        exact_fit = dot(jnp.abs(y), lengths)
+        if problem.convex:
+            way, room = self.inside - z, last_places * self._pooled(terms)
+            w, rise = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0), 0.0
+            if not problem.has_only_sets:
+                at_w, at_z, beside = lax.map(problem.value, jnp.stack([w, z, z + lengths]))
+                rise, moved = at_w - at_z, jnp.abs(beside - at_z)
+                exact_fit = jnp.maximum(exact_fit, select(lax.is_finite(moved), moved, 0))
+            gap += jnp.abs(rise - dot(y, w - z))
+        return relative(gap, size + exact_fit)
 
-    def sizes(self, y: Array, force: Array) -> Array:
-        """Of the multipliers, for the dual residual. `force` is one that the objective can exert.
+    def sizes(self, y: Array, price: Array) -> Array:
+        """Of the multipliers, for the dual residual. `price` is one that the objective can cause.
 
         Where x and y die away together, as along a horizon, the last y are all rounding.
         """
-        forces = jnp.abs(y) * self.norms
-        faint = forces <= _FAINT * epsilon(y) * jnp.minimum(norm(forces), force)
-        return jnp.abs(y) * jnp.where(faint, _SLACK / self.tol, 1)
+        prices = jnp.abs(y) * self.norms
+        lost = epsilon(y) * jnp.minimum(norm(prices), price)
+        return jnp.abs(y) + ratio(_FAINT / self.tol * lost, self.norms)
 
-    def stiffness(self, y: Array, v: Array) -> Array:
-        """The Hessian of a quadratic that has g's slope at w and about its minimiser, times v.
+    def stiffness(self, y: Array) -> Map:
+        """Products with the Hessian of a quadratic that has g's slope at w, and its minimiser.
 
         A row counts as no nearer to its kink than a typical one, so that a step may leave that.
         """
         ways = self.problem.each(lambda _, way: jnp.maximum(way, way.mean()), self.way)
         weights = ratio(jnp.abs(y), self.problem.join(ways) + self.tol * self.extents)
-        return self.problem.adjoint(weights * self.problem.linear(v))
+        return lambda v: self.problem.adjoint(weights * self.problem.linear(v))
 
 
 class _Attempt(NamedTuple):
@@ -165,24 +174,26 @@ def measure_with_rows(
         def penalty(x: Array) -> Array:
             image = problem.image(x)
             inside = problem.admit(image)
-            return problem.value(inside) + _price(y, size, rows) @ jnp.abs(image - inside)
+            values = 0 if problem.has_only_sets else problem.value(inside)
+            return values + _price(y, size, rows) @ jnp.abs(image - inside)
 
         landscape = Landscape(
             problem.f,
             problem.h,
-            final=report.final,
+            report.curvature,
             is_curved=problem.degree >= 2,
-            stiffness=lambda v: rows.stiffness(y, v),
+            stiffness=rows.stiffness(y),
             penalty=penalty,
+            may_hide_descent=report.may_hide_descent,
         )
-        force = problem.adjoint(y)
-        evaluation = Evaluation(value, gradient + force, norm(gradient) + norm(force), magnitude)
-        spread = cancelled(gradient, force) + row_norms(
-            problem.adjoint, rows.sizes(y, size / jnp.abs(x).max().clip(1))
+        price = problem.adjoint(y)
+        evaluation = Evaluation(value, gradient + price, norm(gradient) + norm(price), magnitude)
+        spread = cancelled(gradient, price) + row_norms(
+            problem.adjoint, rows.sizes(y, size / jnp.maximum(rows.largest, 1))
         )
         given = x, evaluation, spread, landscape, report.step, target, thorough
         found, shares = measure(*given, delta, dot(lack, rows.image))
-        touched = problem.linear(jnp.where(shares > _NOISE, probe_like(x), 0)) != 0
+        touched = problem.linear(select(shares > _NOISE, probe_like(x), 0)) != 0
         return Measure(
             found.objective + values.sum(),
             jnp.maximum(found.residual, primal),
@@ -200,7 +211,7 @@ def measure_with_rows(
         found, noisy = judged(last.y)
         best = choose((last.made > 0) & ~(found.residual < last.best.residual), last.best, found)
         again = hopeful & (best.residual > target.tol) & jnp.any(noisy & (last.y != 0))
-        return _Attempt(jnp.where(noisy, 0, last.y), best, last.made + 1, again)
+        return _Attempt(select(noisy, 0, last.y), best, last.made + 1, again)
 
     begin = _Attempt(y, Measure.blank(x), jnp.int32(0), jnp.ones((), bool))
     return repeat(lambda last: last.open, attempt, begin, _ATTEMPTS).best

@@ -3,18 +3,21 @@
 Its multiplier is −y, since the Lagrangians of the other families add ⟨y, x₀ − Ax⟩.
 """
 
+import functools
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jadmm._blocks.mapper import Execution
 from jadmm._inputs.regularizer import joined
+from jadmm._linalg.vectors import pieces
 from jadmm._problems.form import Form, Report
 from jadmm._problems.lifted import Lifted
 from jadmm._problems.residual import Measure, Target
 from jadmm._problems.row_residual import Rows, measure_with_rows
-from jadmm._problems.two_block import TwoBlock, View
+from jadmm._problems.two_block import Map, TwoBlock, View
 from jadmm._results.state import Space
 
 
@@ -22,9 +25,11 @@ class RowsForm(Form):
     has_constraints = True
 
     def __init__(self, problem: TwoBlock, space: Space, execution: Execution) -> None:
+        problem = problem.with_tangents()
         self.problem, self.space, self.execution = problem, space, execution
         self.regularizer, self.size, self.work = problem.h, problem.size, sum(problem.cost)
         self.image = problem.image
+        self.may_be_infeasible = not all(term.g.finite for term in problem.terms)
 
     def smooth(self, x: Array) -> Array:
         return self.problem.f(x)
@@ -46,21 +51,28 @@ class RowsForm(Form):
         problem, size = self.problem, self.size
         parts = [problem.h, *(term.g for term in problem.terms)]
 
+        def split(v: Array) -> Sequence[Array]:
+            return pieces(v, (size, problem.rows))
+
         def prox(v: Array, step: Array) -> Array:
-            steps = jnp.broadcast_to(step, v.shape)
-            x = problem.h.prox(v[:size], steps[:size] if problem.h.entry_steps else steps[0])
-            return jnp.append(x, problem.prox(v[size:], steps[size:]))
+            (x, z), steps = split(v), split(step) if jnp.ndim(step) else (step, step)
+            first = steps[0] if problem.h.entry_steps or not jnp.ndim(step) else steps[0][0]
+            return lax.concatenate([problem.h.prox(x, first), problem.prox(z, steps[1])], 0)
 
-        def residual(point: Array) -> Array:
-            return point[size:] - self.image(point[:size])
+        def value(v: Array) -> Array:
+            x, z = split(v)
+            return problem.h.value(x) + problem.value(z)
 
-        h = joined(
-            parts, lambda point: problem.h.value(point[:size]) + problem.value(point[size:]), prox
-        )
-        return Lifted(lambda point: self.smooth(point[:size]), residual, h)
+        def less(image: Map, v: Array) -> Array:
+            x, z = split(v)
+            return z - image(x)
+
+        residual, linear = (functools.partial(less, C) for C in (problem.image, problem.linear))
+        h, is_curved = joined(parts, value, prox), problem.degree >= 2
+        return Lifted(lambda v: self.smooth(split(v)[0]), residual, h, linear, is_curved)
 
     def lifted_point(self, x: Array, split: Array | None) -> Array:
-        return jnp.append(x, self.image(x) if split is None else split)
+        return lax.concatenate([x, self.image(x) if split is None else split], 0)
 
     def two_block(self) -> View:
         return View(self.problem, lambda x: x, jnp.negative, lambda x, z, y: (x, z, -y))

@@ -48,6 +48,10 @@ class SharingForm(SplitForm):
         _, total, y = self.evaluate(x)
         return total, y if limit is None else y - limit
 
+    def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
+        total, y = self.shown(x, None, None)
+        return {"x": x, "x0": total, "xs": x, "y": y}
+
     def _pattern(self) -> Pattern:
         return self.space.pattern._replace(sharding=self.execution.sharding)
 

@@ -11,6 +11,7 @@ from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Node, PyTree, thaw
 from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.interleaving import Interleaving
+from jadmm._linalg.vectors import pieces
 from jadmm._results import naming
 from jadmm._results.state import Variables, variable
 
@@ -101,12 +102,9 @@ class SplitSpace(Node):
         if len(self.counts) == 1 and self.order is None:
             return [x]
         x = x if (places := self._places()) is None else x[..., places]
-        parts, offset = [], 0
-        for count, layout in zip(self.counts, self.layouts, strict=True):
-            part = x[..., offset : offset + count * layout.size]
-            parts.append(part.reshape(*x.shape[:-1], count, layout.size))
-            offset += count * layout.size
-        return parts
+        groups = self.pattern.groups
+        parts = zip(pieces(x, [count * size for count, size in groups]), groups, strict=True)
+        return [part.reshape(*x.shape[:-1], *group) for part, group in parts]
 
     def join(self, parts: Sequence[Array]) -> Array:
         if len(parts) == 1 and self.order is None:

@@ -9,10 +9,11 @@ all terms lie in one vector: end to end, or block by block if they are those of 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
@@ -23,9 +24,10 @@ from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.sparse_gram import Entries
-from jadmm._linalg.vectors import WORKSPACE, far
+from jadmm._linalg.vectors import far
 
 Map = Callable[[Array], Array]
+T = TypeVar("T")
 
 
 class Term(NamedTuple):
@@ -38,6 +40,24 @@ class Term(NamedTuple):
     entries: Entries | None = None  # or as a sparse one
     is_h: bool = False  # it stands for h, in whose set x must end
     pattern: Pattern | None = None  # of its rows, if blocks have them
+    affine: bool = True  # otherwise `apply` is any smooth function; see `TwoBlock.linearised`
+    tangent: Map | None = None  # `apply` without any offset that it hides, once that is known
+
+    def image(self, x: Array) -> Array:
+        return self.apply(x) + self.offset if isinstance(self.offset, Array) else self.apply(x)
+
+    def with_tangent(self, x: Array) -> "Term":
+        """With the derivative of `apply` at x, which is traced only here, unless C is at hand."""
+        known = not (self.multiple is None and self.matrix is None and self.entries is None)
+        return self._replace(tangent=self.apply if known else jax.linearize(self.apply, x)[1])
+
+    def linear(self, x: Array) -> Array:
+        return (self.tangent or self.apply)(x)
+
+    def adjoint(self, y: Array, like: jax.ShapeDtypeStruct) -> Array:
+        if self.matrix is not None:
+            return y @ self.matrix
+        return jax.linear_transpose(self.tangent or self.apply, like)(y)[0]
 
 
 class Total(NamedTuple):
@@ -101,7 +121,7 @@ class TwoBlock:
     @property
     def is_identity(self) -> Array:
         """For each row, whether its term is a multiple of the identity."""
-        return self.join([float(term.multiple is not None) for term in self.terms]) > 0
+        return self.layout.join([jnp.full(t.size, t.multiple is not None) for t in self.terms])
 
     @property
     def sharers(self) -> Array | float:
@@ -109,8 +129,8 @@ class TwoBlock:
         if self.structure is None:
             return 1.0
         pattern = self.structure.pattern
-        common = jax.lax.iota(jnp.int32, self.size) < pattern.common
-        return jnp.where(common, pattern.blocks, 1).astype(self.like.dtype)
+        counts = jnp.full(pattern.common, pattern.blocks, self.like.dtype)
+        return jax.lax.pad(counts, self.like.dtype.type(1), [(0, self.size - pattern.common, 0)])
 
     @property
     def multiplicity(self) -> Array | float:
@@ -139,6 +159,36 @@ class TwoBlock:
             first += term.size
         return Entries(*map(jnp.concatenate, zip(*parts, strict=True))) if parts else None
 
+    def with_tangents(self) -> "TwoBlock":
+        """For terms whose `apply` is a user's function, which may hide an offset."""
+        zero = jnp.zeros(self.like.shape, self.like.dtype)
+        return replace(self, terms=[term.with_tangent(zero) for term in self.terms])
+
+    def linearised(self, x: Array, y: Array, penalty: Array) -> "TwoBlock":
+        """The problem with each row replaced by its tangent at x; itself, if all are affine.
+
+        The rows' departure d from their tangents moves into f, as ⟨y, d⟩ + ½⟨d, penalty·d⟩. So at
+        x, f keeps its gradient and gets the Hessian of the Lagrangian (Murtagh and Saunders,
+        Math. Program. Study 16, 1982).
+        """
+        if all(term.affine for term in self.terms):
+            return self
+
+        def tangent(term: Term) -> Term:
+            value, linear = jax.linearize(term.apply, x)
+            return term._replace(apply=lambda v: value + linear(v - x), affine=True, tangent=linear)
+
+        flat = replace(self, terms=[term if term.affine else tangent(term) for term in self.terms])
+
+        def lagrangian(f: Map, v: Array) -> Array:
+            departure = self.image(v) - flat.image(v)
+            return f(v) + jnp.sum((y + penalty / 2 * departure) * departure)
+
+        structure = self.structure and self.structure._replace(
+            own=functools.partial(lagrangian, self.structure.own)
+        )
+        return replace(flat, f=functools.partial(lagrangian, self.f), structure=structure)
+
     def with_h_as_term(self) -> "TwoBlock":
         term = Term(lambda x: x, self.h, self.size, 1.0, is_h=True, pattern=self.pattern)
         return replace(self, terms=(*self.terms, term), h=NO_REGULARIZER)
@@ -164,46 +214,51 @@ class TwoBlock:
     def join(self, parts: Sequence[Array | float]) -> Array:
         """One vector of rows, from an array or a scalar for each term."""
         pairs = zip(parts, self.terms, strict=True)
-        full = [jnp.broadcast_to(jnp.asarray(p, self.like.dtype), (t.size,)) for p, t in pairs]
-        return self.layout.join(full)
+        return self.layout.join([_spread(part, term.size, self.like.dtype) for part, term in pairs])
 
-    def each(self, fn: Callable[..., Array], *rows: Array) -> list[Array]:
+    def each(self, fn: Callable[..., T], *rows: Array) -> list[T]:
         """`fn(term, its share of each of the rows)` for every term."""
         return list(map(fn, self.terms, *map(self.split, rows)))
 
     def linear(self, x: Array) -> Array:
-        """Cx. As a derivative, since a user's function may hide an offset of its own."""
-        return jax.jvp(self.image, (jnp.zeros_like(x),), (x,))[1]
+        """Cx."""
+        return self.join([term.linear(x) for term in self.terms])
 
     def image(self, x: Array) -> Array:
         """Cx + b."""
-        return self.join([term.apply(x) + term.offset for term in self.terms])
+        return self.join([term.image(x) for term in self.terms])
 
     def adjoint(self, y: Array) -> Array:
         # Term by term, since XLA would gather rows that are spread to transpose their `join`.
-        def images(x: Array) -> list[Array]:
-            return [term.apply(x) for term in self.terms]
+        parts = self.each(lambda term, y: term.adjoint(y, self.like), y)
+        return functools.reduce(jnp.add, parts)
 
-        return jax.vjp(images, jnp.zeros(self.like.shape, y.dtype))[1](self.split(y))[0]
+    def gram(self, weights: Array) -> Array:
+        """CᵀWC as a dense matrix, for a diagonal W."""
+        if any(term.matrix is None for term in self.terms):
+            x = jnp.zeros(self.like.shape, self.like.dtype)
+            return dense(lambda v: self.adjoint(weights * self.linear(v)), x, self.cost[1])
+        parts = self.each(
+            lambda term, w: jnp.tensordot(w[:, None] * term.matrix, term.matrix, (0, 0)), weights
+        )
+        return functools.reduce(jnp.add, parts)
 
-    def gram(self, weigh: Map, diagonal: bool = False) -> Array:
-        """CᵀWC as a dense matrix, for a symmetric map W of the rows, which may be `diagonal`."""
-        x = jnp.zeros(self.like.shape, self.like.dtype)
-        if diagonal and not self.other_rows:
-            return jnp.diag(self.adjoint(weigh(self.linear(x + 1))))
-        if not any(t.matrix is not None for t in self.terms) or self.size * self.rows > WORKSPACE:
-            return dense(lambda v: self.adjoint(weigh(self.linear(v))), x, self.cost[1])
+    def bounds(self) -> tuple[Array, Array]:
+        """Where a separable gⱼ confines each row. Other rows have bounds of ±`far`."""
 
-        def columns(term: Term) -> Array:
-            if term.matrix is not None:
-                return term.matrix.T
-            return jax.vmap(replace(self, terms=[term]).linear)(jnp.eye(self.size, dtype=x.dtype))
+        def toward(distant: Array) -> Array:
+            ends = (_spread(distant, term.size, distant.dtype) for term in self.terms)
+            pairs = zip(self.terms, ends, strict=True)
+            return self.join([term.g.project(v) if term.g.separable else v for term, v in pairs])
 
-        transposed = jnp.concatenate(list(map(columns, self.terms)), axis=1)
-        return jax.vmap(lambda rows: self.adjoint(weigh(rows)))(transposed)
+        distant = jnp.asarray(np.array([-1, 1], self.like.dtype) * far(self.like))
+        lower, upper = jnp.unstack(jax.vmap(toward)(distant))
+        return lower, upper
 
     def prox(self, v: Array, steps: Array) -> Array:
-        """Of Σgⱼ, with a step per row. A term that takes only one step gets its first row's."""
+        """Of Σgⱼ, with one step or one per row. A term that takes only one gets its first row's."""
+        if not jnp.ndim(steps):
+            return self.join(self.each(lambda term, v: term.g.prox(v, steps), v))
 
         def one(term: Term, v: Array, steps: Array) -> Array:
             return term.g.prox(v, term.g.taken(steps))
@@ -222,6 +277,8 @@ class TwoBlock:
         """The nearest minimiser of each gⱼ that has one and a cheap prox; for the others, v."""
 
         def one(term: Term, v: Array) -> Array:
+            if term.g.indicator and term.g.separable:
+                return term.g.project(v)
             if not (term.g.differentiable and term.g.convex):
                 return v
             point = term.g.prox(v, jnp.asarray(far(v), v.dtype))
@@ -233,13 +290,25 @@ class TwoBlock:
         return functools.reduce(jnp.add, self.each(lambda term, z: term.g.value(z), z))
 
     @property
-    def is_separable(self) -> bool:
-        return all(term.g.separable for term in self.terms)
+    def has_only_sets(self) -> bool:
+        """Whether every gⱼ is the indicator of a set."""
+        return all(term.g.indicator for term in self.terms)
+
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        """Whether h and every gⱼ are."""
+        return all(g.piecewise_quadratic for g in (self.h, *(term.g for term in self.terms)))
 
     @property
     def convex(self) -> bool:
         """Whether h and every gⱼ are."""
         return self.h.convex and all(term.g.convex for term in self.terms)
+
+
+def _spread(part: Array | float, size: int, dtype: np.dtype) -> Array:
+    if isinstance(part, Array) and part.shape == (size,) and part.dtype == dtype:
+        return part
+    return jnp.full(size, part, dtype)
 
 
 class View(NamedTuple):

@@ -4,7 +4,7 @@ import enum
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 RUNNING = -1
 
@@ -69,5 +69,5 @@ def first_of(*cases: tuple[Array, Array | int]) -> Array:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(RUNNING)
     for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
+        status = lax.select(holds, jnp.int32(value), status)
     return status

@@ -60,6 +60,7 @@ class Iteration(ABC, Generic[It]):
     name: str  # the usual one
     chunk = CHECK_INTERVAL  # the most iterations between two pauses of the loop
     keeps_best = False  # a run that fails returns its best checked point, and not its last
+    seeks_feasibility = False  # it has `toward_feasibility`; the others become feasible on a ray
     stages = 1  # that may run in turn; this one is the form's `execution.stage`
 
     @property
@@ -91,8 +92,15 @@ class Iteration(ABC, Generic[It]):
         """About the size of x, if that is at hand. A check is due when it has grown."""
         return None
 
-    def needs_refresh(self, iterate: It, iteration: Array) -> Array:
-        return jnp.zeros((), bool)
+    def toward_feasibility(self, iterate: It, x: Array) -> tuple[It, Array]:
+        """Start again at x without the objective, and report DIVERGED at a feasible point.
+
+        Also whether it had not done so already.
+        """
+        raise NotImplementedError
+
+    def needs_refresh(self, iterate: It, iteration: Array) -> Array | bool:
+        return False
 
     def refresh(self, iterate: It, iteration: Array) -> It:
         """Curvature estimates and factorisations: whatever is too expensive for each iteration."""
@@ -102,29 +110,21 @@ class Iteration(ABC, Generic[It]):
         interval = jnp.where(target.tol > 0, self.chunk, _UNHURRIED * self.chunk)
         return (iteration % interval == 0) | (iteration == self.chunk)
 
-    def checked(self, iterate: It, iteration: Array, target: Target, residual: Array) -> It:
-        """At a check, bring up to date whatever the steps leave behind. It found `residual`."""
+    def before_check(self, iterate: It, iteration: Array, target: Target) -> It:
+        """Bring up to date whatever `report` reads and the steps leave behind."""
         return iterate
 
     def stage_due(self, iterate: It) -> Array | int:
         """The stage that takes the next step."""
         return 0
 
-    def lacks_finish(self, iterate: It) -> Array | bool:
-        """Whether the next step is one that a program without `execution.finish` leaves out."""
-        return False
-
     def entered(self, iterate: It) -> It:
-        """For a later stage: with room for matrices that a state does not hold."""
-        raise NotImplementedError
+        """Called before a run of steps. It may add matrices that a `State` should not hold."""
+        return iterate
 
     def left(self, iterate: It) -> It:
-        """Without them again."""
-        raise NotImplementedError
-
-    def may_pause(self, iterate: It) -> Array:
-        """Whether leaving now would lose no work."""
-        return jnp.ones((), bool)
+        """Called after those steps, to remove what `entered` added."""
+        return iterate
 
     @abstractmethod
     def report(self, iterate: It, target: Target) -> Report: ...

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm._linalg.vectors import select
+
 # Both were chosen on the random sweep.
 _PROGRESS = 0.97  # the residual must fall to this share of its last record
 _GRACE = 4  # a run that has needed long is given longer: one observation for every so many
@@ -22,14 +24,15 @@ class Stagnation(NamedTuple):
         worst = jnp.full((), jnp.finfo(dtype).max, dtype)
         return Stagnation(worst, worst, jnp.int32(0), jnp.int32(0))
 
-    def observe(self, objective: Array, noise: Array, distance: Array) -> "Stagnation":
-        lower, nearer = objective < self.objective - noise, distance < _PROGRESS * self.distance
+    def observe(self, objective: Array, noise: Array | float, distance: Array) -> "Stagnation":
+        lower = objective < self.objective - noise
+        progress = lower | (distance < _PROGRESS * self.distance)
         return Stagnation(
-            objective=jnp.where(lower, objective, self.objective),
-            distance=jnp.where(lower | nearer, distance, self.distance),
-            idle=jnp.where(lower | nearer, 0, self.idle + 1),
+            objective=select(lower, objective, self.objective),
+            distance=select(progress, distance, self.distance),
+            idle=select(progress, 0, self.idle + 1),
             seen=self.seen + 1,
         )
 
     def expired(self, patience: int | Array) -> Array:
-        return self.idle > patience + self.seen // _GRACE
+        return _GRACE * (self.idle - patience) > self.seen

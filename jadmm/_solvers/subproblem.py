@@ -44,7 +44,7 @@ class Subproblem(NamedTuple):
 
     smooth: Callable[[Array], Array]
     curvature: Array  # about the largest of `smooth`
-    force: Array  # the size of the terms that cancel in its gradient
+    cancelling: Array  # the size of the terms that cancel in its gradient
     regularizer: Regularizer = NO_REGULARIZER
     inverse: Array | None = None  # about the inverse Hessian; for no regularizer only
 
@@ -58,7 +58,7 @@ class Subproblem(NamedTuple):
         )
 
     def rounding(self, x: Array) -> Array:
-        return epsilon(x) * (self.force + self.curvature * norm(x))
+        return epsilon(x) * (self.cancelling + self.curvature * norm(x))
 
     def is_solved(self, x: Array, residual: Array) -> Array:
         return residual <= epsilon(x) ** -_LOST_DIGITS * self.rounding(x)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jadmm._inputs.arguments import as_arrays, shape_of
 from jadmm._inputs.node import Node, PyTree
-from jadmm._linalg.vectors import ratio, root
+from jadmm._linalg.vectors import ratio, root, select
 
 _KEPT_DIGITS = 0.75  # a quarter of the digits may go to the sums and factorisations of a projection
 
@@ -51,7 +51,7 @@ def spread(parameter: PyTree, x: PyTree, name: str) -> list[Array]:
 
 
 def indicator(inside: Array, x: Array) -> Array:
-    return jnp.where(inside, 0, jnp.full((), jnp.inf, x.real.dtype))
+    return select(inside, 0, jnp.full(jnp.shape(inside), jnp.inf, x.real.dtype))
 
 
 def slack(x: Array) -> float:
@@ -85,8 +85,9 @@ def real_only(operator: Node, x: Array) -> Array:
 
 def on_magnitudes(fn: Callable[[Array], Array], v: Array) -> Array:
     if not jnp.iscomplexobj(v):
-        result = fn(jnp.where(v < 0, -v, v))
-        return jnp.where(v < 0, 0 - result, result)  # unlike negation, this leaves no −0
+        negative = v < 0
+        result = fn(select(negative, -v, v))
+        return select(negative, 0 - result, result)  # unlike negation, this leaves no −0
     # Zero has no phase. Near it the result is v times the slope of `fn`.
     zero = v == 0
     safe = jnp.where(zero, 1, v)

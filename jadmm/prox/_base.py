@@ -46,6 +46,8 @@ class Prox(Node):
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
     _indicator = False
     _polyhedral = False  # convex, and in each entry linear but for bounds and at most one kink
+    _piecewise_quadratic = False  # it is that, plus a quadratic that is least at the kink
+    _finite = False  # everywhere
     __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`
 
     def value(self, x: PyTree) -> Array:
@@ -94,6 +96,7 @@ class Entrywise(Prox):
 class Radial(Entrywise):
     """Entrywise in the magnitudes: `_cost` and `_shrink` see those, and signs or phases stay."""
 
+    _finite = True
     _cost: Callable[..., Array]
     _shrink: Callable[..., Array]
 

@@ -34,6 +34,8 @@ class Composed(Prox):
     _homogeneous = _inherited("_homogeneous")
     _indicator = _inherited("_indicator")
     _polyhedral = _inherited("_polyhedral")
+    _piecewise_quadratic = _inherited("_piecewise_quadratic")
+    _finite = _inherited("_finite")
 
 
 class Scaled(Composed):

@@ -7,12 +7,13 @@ from jax import Array
 
 from jadmm._inputs.arguments import checked, nonnegative, positive
 from jadmm._inputs.node import PyTree, is_traced
+from jadmm._linalg.vectors import select
 from jadmm.prox._arrays import indicator, real_only, slack
 from jadmm.prox._base import Entrywise, Radial
 
 
 def soft_threshold(size: Array, threshold: Array) -> Array:
-    return jnp.where(size >= threshold, size - threshold, 0)
+    return select(size >= threshold, size - threshold, 0)
 
 
 class L1(Radial):
@@ -23,7 +24,7 @@ class L1(Radial):
         [2.0, 0.0]
     """
 
-    convex = _homogeneous = _polyhedral = True
+    convex = _homogeneous = _polyhedral = _piecewise_quadratic = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -38,7 +39,7 @@ class L1(Radial):
 class SquaredL2(Radial):
     """½ Σ weight·|xᵢ|²."""
 
-    convex = True
+    convex = _piecewise_quadratic = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -53,7 +54,7 @@ class SquaredL2(Radial):
 class ElasticNet(Radial):
     """Σ l1·|xᵢ| + ½·l2·|xᵢ|²."""
 
-    convex = True
+    convex = _piecewise_quadratic = True
     _parameters = ("l1", "l2")
 
     def __init__(self, l1: PyTree, l2: PyTree) -> None:
@@ -91,7 +92,7 @@ class Hinge(Entrywise):
         [-1.0, 1.0, 3.0]
     """
 
-    convex = _polyhedral = True
+    convex = _finite = _polyhedral = _piecewise_quadratic = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -110,7 +111,7 @@ class Pinball(Entrywise):
     There x is the observations less the predictions.
     """
 
-    convex = _homogeneous = _polyhedral = True
+    convex = _finite = _homogeneous = _polyhedral = _piecewise_quadratic = True
     _parameters = ("quantile", "weight")
 
     def __init__(self, quantile: PyTree, weight: PyTree = 1.0) -> None:
@@ -128,7 +129,7 @@ class Pinball(Entrywise):
 class Box(Entrywise):
     """The set lower ≤ xᵢ ≤ upper. Bounds may be infinite."""
 
-    convex = _indicator = _polyhedral = True
+    convex = _indicator = _polyhedral = _piecewise_quadratic = True
     _parameters = ("lower", "upper")
 
     def __init__(self, lower: PyTree = -np.inf, upper: PyTree = np.inf) -> None:
@@ -142,7 +143,8 @@ class Box(Entrywise):
     def _prox(self, v: Array, step: Array, lower: Array, upper: Array) -> Array:
         # Not jnp.clip, which halves the derivative on a bound.
         below = (real_only(self, v) < lower) | (lower == upper)
-        return jnp.where(v > upper, upper, jnp.where(below, lower, v))
+        lower, upper = (jnp.broadcast_to(bound, v.shape) for bound in (lower, upper))
+        return select(v > upper, upper, select(below, lower, v))
 
 
 def require_ordered(lower: PyTree, upper: PyTree) -> None:
@@ -179,7 +181,8 @@ class NonNegative(Box):
 class LInfBall(Radial):
     """The set |xᵢ| ≤ radius."""
 
-    convex = _indicator = _polyhedral = True
+    convex = _indicator = _polyhedral = _piecewise_quadratic = True
+    _finite = False
     _parameters = ("radius",)
 
     def __init__(self, radius: PyTree = 1.0) -> None:

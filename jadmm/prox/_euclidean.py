@@ -25,7 +25,7 @@ def _kept_share(size: Array, threshold: Array) -> Array:
 class L2Norm(Joint):
     """weight·‖x‖₂, not squared."""
 
-    convex = _homogeneous = True
+    convex = _finite = _homogeneous = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -77,7 +77,7 @@ class GroupLasso(Prox):
             that size; or None, for groups along the last axis, such as the rows of a matrix.
     """
 
-    convex = _homogeneous = _differentiable = True
+    convex = _finite = _homogeneous = _differentiable = True
     _static = ("_size", "_count")
 
     def __init__(self, weight: ArrayLike = 1.0, groups: PyTree = None) -> None:
@@ -131,7 +131,7 @@ class GroupLasso(Prox):
 class SparseGroupLasso(Prox):
     """`L1(l1) + GroupLasso(weight, groups)`."""
 
-    convex = _homogeneous = _differentiable = True
+    convex = _finite = _homogeneous = _differentiable = True
 
     def __init__(self, l1: PyTree, weight: ArrayLike, groups: PyTree = None) -> None:
         self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)

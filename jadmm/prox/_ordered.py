@@ -29,7 +29,7 @@ def _run_means(values: Array, breaks: Array) -> Array:
 class TotalVariation(Leafwise):
     """weight·Σ|xᵢ₊₁ − xᵢ|, for each one-dimensional leaf."""
 
-    convex = _homogeneous = True
+    convex = _finite = _homogeneous = True
     _ndim = 1
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
@@ -78,7 +78,7 @@ def _jump_signs(v: Array, threshold: Array) -> Array:
 class SLOPE(Joint):
     """Σ weightsᵢ·|x|₍ᵢ₎, with the magnitudes sorted from the largest. Weights must not rise."""
 
-    convex = _homogeneous = True
+    convex = _finite = _homogeneous = True
 
     def __init__(self, weights: ArrayLike) -> None:
         self.weights = nonnegative(weights, "weights")

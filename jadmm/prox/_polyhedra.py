@@ -22,7 +22,7 @@ class WrittenOut(NamedTuple):
 
 
 def written_out(operator: object) -> WrittenOut | None:
-    """None unless it has such rows, and all the rest of it is polyhedral."""
+    """None unless it has such rows, and all the rest of it is piecewise quadratic."""
     entrywise: list[Prox] = []
     rows = []
     for part in operator.terms if isinstance(operator, Sum) else [operator]:
@@ -30,7 +30,7 @@ def written_out(operator: object) -> WrittenOut | None:
             entrywise.append(Box(0.0, part.upper))
         if isinstance(part, CappedSimplex | Hyperplane | AffineSet):
             rows.append(_rows(part))
-        elif isinstance(part, Prox) and part._polyhedral:
+        elif isinstance(part, Prox) and part._piecewise_quadratic:
             entrywise.append(part)
         else:
             return None

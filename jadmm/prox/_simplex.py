@@ -131,7 +131,7 @@ class L1Ball(Joint):
 class LInf(Joint):
     """weight·max|xᵢ|."""
 
-    convex = _homogeneous = True
+    convex = _finite = _homogeneous = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")

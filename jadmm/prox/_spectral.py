@@ -88,7 +88,7 @@ def _clipped(matrix: Array) -> Array:
 class NuclearNorm(Leafwise):
     """weight·(the sum of the singular values)."""
 
-    convex = _homogeneous = True
+    convex = _finite = _homogeneous = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")

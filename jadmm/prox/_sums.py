@@ -19,7 +19,7 @@ from jadmm.prox._arrays import floats, length, slack, times
 from jadmm.prox._base import ARITHMETIC, Radial
 from jadmm.prox._combinators import Composed
 from jadmm.prox._entropy import Entropy, EntropyOnSimplex
-from jadmm.prox._entrywise import L1, Box, NonNegative, SquaredL2, require_ordered
+from jadmm.prox._entrywise import L1, Box, NonNegative, Pinball, SquaredL2, require_ordered
 from jadmm.prox._euclidean import GroupLasso, L2Ball, L2Norm
 from jadmm.prox._ordered import TotalVariation
 from jadmm.prox._simplex import Simplex
@@ -55,12 +55,18 @@ class Sum(Composed):
     _differentiable = property(lambda self: self._inherits_if_closed("_differentiable"))
 
     _polyhedral = property(
-        lambda self: self._inherits_if_closed("_polyhedral") and self._has_one_kink
+        lambda self: self._inherits_if_closed("_polyhedral") and len(self._costs) <= 1
     )
 
     @property
-    def _has_one_kink(self) -> bool:
-        return sum(not all_are("_indicator", term) for term in self.terms) <= 1
+    def _costs(self) -> list[Operator]:
+        return [term for term in self.terms if not all_are("_indicator", term)]
+
+    @property
+    def _piecewise_quadratic(self) -> bool:  # type: ignore[override]
+        at_zero = all(isinstance(term, Radial | Pinball) for term in self._costs)
+        one_kink = at_zero or len(self._costs) <= 1
+        return self._inherits_if_closed("_piecewise_quadratic") and one_kink
 
     def value(self, x: PyTree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))

@@ -1,33 +1,37 @@
 """Derivatives of a solve, by implicit differentiation, and of a step, by unrolling."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._driver.batching import in_turn
+from jadmm._driver.derivatives import by_active_set
 from jadmm._driver.derivatives.sensitivity import Conditions, Traits, attach
+from jadmm._driver.derivatives.variables import grafted, moving_as
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run
+from jadmm._inputs.node import PyTree
 from jadmm._problems.form import Report
 from jadmm._results.solution import Solution
 from jadmm._results.state import Space, State
+from jadmm._solvers.default.rows.interior import Interior
 
 
 def implicitly(
     solve: Callable[[Job, Run], tuple[Solution, Report]], job: Job, run: Run
 ) -> Solution:
     """`solve(job, run)`, with the derivatives that keep its answer stationary."""
-    shapes, traits = [], []
+    shapes, traits, methods = [], [], []
 
-    def noted(job: Job, run: Run) -> tuple[Solution, Report]:
+    def noted(job: Job, run: Run) -> tuple[Solution, tuple[Array, Array | None, Array]]:
         solution, report = solve(job, run)
         with job.opened(run.state._space) as engine:
-            report = report._replace(x=engine.form.lifted_point(report.x, report.split))
-        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), report))
-        return solution, report
+            found = engine.form.lifted_point(report.x, report.split), report.multiplier, report.step
+            methods.append(type(engine.iteration))
+        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found))
+        return solution, found
 
     def saddle(job: Job, space: Space, x: Array, multiplier: Array | None) -> Array:
         with job.opened(space) as engine:
@@ -43,11 +47,11 @@ def implicitly(
 
     # Values that the user's functions close over become arguments, to be differentiated too.
     closed_solve, in_solve = jax.closure_convert(noted, job, run)
-    like = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes[0])
+    point, multiplier, _ = shapes[0]
     shared = (job, run.state._space)
-    closed_saddle, in_saddle = jax.closure_convert(saddle, *shared, like.x, like.multiplier)
-    step = like.x if traits[0].separable else jnp.zeros((), like.x.dtype)
-    closed_nearest, in_nearest = jax.closure_convert(nearest, *shared, like.x, step)
+    closed_saddle, in_saddle = jax.closure_convert(saddle, *shared, *_zeros((point, multiplier)))
+    step = point if traits[0].separable else point.update(shape=())
+    closed_nearest, in_nearest = jax.closure_convert(nearest, *shared, *_zeros((point, step)))
     conditions = Conditions(
         lambda given, x, multiplier: closed_saddle(*given[0], x, multiplier, *given[1]),
         lambda given, v, step: closed_nearest(*given[0], v, step, *given[2]),
@@ -58,16 +62,31 @@ def implicitly(
     def answer(given: tuple, inputs: tuple) -> Solution:
         return closed_solve(*inputs)[0]
 
+    def apart(work: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        return in_turn(job, work, *lax.stop_gradient(args))
+
     def attached(given: tuple, inputs: tuple) -> Solution:
-        solution, report = closed_solve(*lax.stop_gradient(inputs))
-        found = (report.x, report.multiplier, solution.objective)
+        solution, (point, y, step) = closed_solve(*lax.stop_gradient(inputs))
+        job, state = inputs[0], solution.state
+        size = len(state._x)  # a lifted point goes on past x
         with jax.default_matmul_precision("highest"):
-            x, objective = attach(conditions, given, *found, report.step, partial(in_turn, job))
-        x = x[: len(solution.state._x)]  # a lifted point goes on past x
-        return solution._replace(_x=solution.state._space.frozen(x), objective=objective)
+            if methods[0] is Interior:
+                x, y, objective = by_active_set.attach(job, state, solution.objective)
+            else:
+                x, y, objective = attach(
+                    conditions, given, point, y, solution.objective, step, apart
+                )
+        x = moving_as(point[:size], x[:size])
+        with job.opened(state._space) as engine:
+            state = state._replace(_iterate=grafted(state._iterate, engine.form.variables(x, y)))
+        return solution._replace(_x=state._space.frozen(x), objective=objective, state=state)
 
     answer.defjvp(lambda primals, tangents: jax.jvp(attached, primals, tangents))
-    return answer((shared, in_saddle, in_nearest), lax.stop_gradient((job, run, *in_solve)))
+    return answer((shared, in_saddle, in_nearest), (job, run, *in_solve))
+
+
+def _zeros(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
 
 def by_unrolling(step: Callable[[Job, State], State], job: Job, state: State) -> State:

@@ -52,21 +52,21 @@ def stiffness(
         return kkt_times(v, still)[0]
 
     own = curvatures(hessian, equilibrated(hessian, jnp.ones_like(x)), jitter=1)
-    # Where the smooth part is linear, or nearly, force over distance stands in for curvature.
-    force, largest = jnp.abs(gradient), jnp.abs(x).max()
+    # Where the smooth part is linear, or nearly, slope over distance stands in for curvature.
+    slope, largest = jnp.abs(gradient), jnp.abs(x).max()
     if y is not None:
-        force += row_sizes(lambda v: kkt_times(jnp.zeros_like(x), y * v)[0], y)
+        slope += row_sizes(lambda v: kkt_times(jnp.zeros_like(x), y * v)[0], y)
     distance = jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * largest, 1)
-    found = jnp.where(own > 0, jnp.maximum(own, _least(force, x)), force / distance)
+    found = jnp.where(own > 0, jnp.maximum(own, _least(slope, x)), slope / distance)
     known = (found > 0) & jnp.isfinite(found)
     highest = jnp.where(known, found, 0).max()
     lowest = jnp.where(known, found, jnp.where(highest > 0, highest, 1)).min()
     return jnp.where(known, found, lowest)
 
 
-def _least(force: Array, x: Array) -> Array:
+def _least(slope: Array, x: Array) -> Array:
     """The curvature below which t·u would round x away. An x near 0 tells nothing of its scale."""
-    return force / (_LONGEST_SHIFT * jnp.maximum(jnp.abs(x).max(), 1))
+    return slope / (_LONGEST_SHIFT * jnp.maximum(jnp.abs(x).max(), 1))
 
 
 def visible_step(

@@ -73,8 +73,8 @@ def attach(
     objective: Array,
     safe_step: Array,
     in_turn: Callable[..., _Linearisation],
-) -> tuple[Array, Array]:
-    """x and the objective, unchanged, but with their derivatives in θ = `given`.
+) -> tuple[Array, Array | None, Array]:
+    """x, y and the objective, unchanged, but with their derivatives in θ = `given`.
 
     `safe_step` is one at which x is a fixed point. Only a nonconvex h needs it.
     """
@@ -105,7 +105,8 @@ def attach(
         )
 
     point = completed(lax.custom_root(equation, root, lambda _, same: same, solve))[0]
-    return point.x, _enveloped(conditions, given, point, step, objective)
+    envelope = functools.partial(_envelope, conditions)
+    return point.x, point.y, enveloped(envelope, given, (point, step), objective)
 
 
 def _linearised(
@@ -173,25 +174,29 @@ def _scaling(point: _Point, curvature: Array, step: Array) -> Scaling:
     return Scaling(ravel_pytree((length, root, y))[0], ravel_pytree((length, 1 / root, y))[0])
 
 
-def _enveloped(
-    conditions: Conditions, given: PyTree, point: _Point, step: Array, objective: Array
+def _envelope(conditions: Conditions, given: PyTree, at: tuple[_Point, Array]) -> Array:
+    (x, u, y), step = at
+    smooth = conditions.saddle(given, x, y)
+    if conditions.traits.absent:
+        return smooth
+    nearest, h = conditions.nearest(given, x + step * u, step)
+    return smooth + h - jnp.sum(u * nearest)
+
+
+def enveloped(
+    envelope: Callable[[PyTree, PyTree], Array], given: PyTree, point: PyTree, objective: Array
 ) -> Array:
+    """The objective, with the derivative of `envelope(given, point)` in `given` alone."""
+
     @jax.custom_jvp
-    def value(given: PyTree, point: _Point, step: Array, objective: Array) -> Array:
+    def value(given: PyTree, point: PyTree, objective: Array) -> Array:
         return objective
 
     @value.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        given, (x, u, y), step, _ = primals
-
-        def envelope(given: PyTree) -> Array:
-            smooth = conditions.saddle(given, x, y)
-            if conditions.traits.absent:
-                return smooth
-            nearest, h = conditions.nearest(given, x + step * u, step)
-            return smooth + h - jnp.sum(u * nearest)
-
+        given, point, _ = primals
         # The point's tangent is unused here. It enters when this rule is itself differentiated.
-        return value(*primals), jax.jvp(envelope, (given,), (tangents[0],))[1]
+        slope = jax.jvp(lambda given: envelope(given, point), (given,), (tangents[0],))[1]
+        return value(*primals), slope
 
-    return value(given, point, step, objective)
+    return value(given, point, objective)

@@ -1,1 +1,1 @@
-"""Reading the user's functions afresh at each call, and compiling each program once."""
+"""Tracing the user's functions at each call, and compiling each distinct program once."""

@@ -7,66 +7,55 @@ megabytes and hundreds of memory maps, and a process dies when it runs out of th
 import functools
 import threading
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Protocol, cast
 
 import jax
 from jax.tree_util import PyTreeDef
 
-from jadmm._inputs.arguments import shape_of
-from jadmm._inputs.node import Function, PyTree, Static
-from jadmm._inputs.tracing.compiler_options import may_take_options, options_for
+from jadmm._inputs.node import Function, PyTree, Static, is_array
 
 # A solve uses two, of about 500 maps together. Linux allows a process 65,530 by default.
 CAPACITY = 48
 
 
-class _Entry(NamedTuple):
-    hashed: int
-    key: tuple
-    program: Any  # JAX has no public type with `clear_cache`
+class _Jitted(Protocol):
+    """What `jax.jit` returns. JAX's own annotation omits `clear_cache`."""
+
+    def __call__(self, *leaves: jax.Array) -> PyTree: ...
+
+    def clear_cache(self) -> None: ...
 
 
-# The most recent is last. Not a dict, since keys with callbacks may become equal, or cease to be.
-_programs: list[_Entry] = []
+# (hash of the key, key, program), the most recently used last. It is not a dict because two keys
+# that hold callbacks are equal only while the callbacks' variables are.
+_programs: list[tuple[int, tuple, _Jitted]] = []
 _lock = threading.RLock()
 
 
 def compiled(fn: Function) -> Function:
-    """Positional arguments are traced, and keyword arguments are static."""
+    """`jax.jit(fn)`, with the positional arguments traced and the keyword arguments static."""
 
     @functools.wraps(fn)
     def call(*args: PyTree, **static: Hashable) -> PyTree:
         leaves, treedef = jax.tree.flatten(args)
-        shapes = tuple((shape_of(a), getattr(a, "dtype", type(a))) for a in leaves)
-        outermost = may_take_options(leaves)
-        key = (fn, Static(treedef), shapes, outermost, *static.items())
+        shapes = tuple([(a.shape, a.dtype) if is_array(a) else type(a) for a in leaves])
+        key = (fn, Static(treedef), shapes, *static.items())
+        hashed = hash(key)
         with _lock:
-            entry = _taken(key) or _Entry(
-                hash(key), key, _jitted(fn, treedef, static, leaves if outermost else None)
-            )
+            places = [n for n, (h, k, _) in enumerate(_programs) if h == hashed and k == key]
+            # A match keeps its old key, whose callbacks are the ones that its program calls.
+            entry = _programs.pop(places[0]) if places else (hashed, key, _jit(fn, treedef, static))
             _programs.append(entry)
             while len(_programs) > CAPACITY:
-                _programs.pop(0).program.clear_cache()
-        return entry.program(*leaves)
+                _programs.pop(0)[2].clear_cache()
+        return entry[2](*leaves)
 
     return call
 
 
-def _taken(key: tuple) -> _Entry | None:
-    """It keeps its own key, whose callbacks are those that the program calls."""
-    hashed = hash(key)
-    for place, entry in enumerate(_programs):
-        if entry.hashed == hashed and entry.key == key:
-            return _programs.pop(place)
-    return None
-
-
-def _jitted(fn: Function, treedef: PyTreeDef, static: dict, examples: list | None) -> Function:
+def _jit(fn: Function, treedef: PyTreeDef, static: dict[str, Hashable]) -> _Jitted:
     def flat(*leaves: jax.Array) -> PyTree:
         return fn(*treedef.unflatten(leaves), **static)
 
     flat.__name__ = fn.__name__
-    if examples is None:
-        return jax.jit(flat)
-    # JAX keeps this trace for the call that follows.
-    return jax.jit(flat, compiler_options=options_for(jax.jit(flat).trace(*examples).jaxpr.jaxpr))
+    return cast(_Jitted, jax.jit(flat))

@@ -1,40 +1,39 @@
-"""When two traced programs compute the same thing, so that one compilation serves both.
+"""Deciding whether two jaxprs compute the same thing, so that one compilation serves both.
 
-JAX compares jaxprs by identity. A `Fingerprint` compares them by structure: primitives, wiring,
-shapes, parameters and the constants left inside. Equal fingerprints must mean equal behaviour, so
-whatever cannot be looked into is compared by identity, which costs a compilation at worst.
+JAX compares jaxprs by identity, so a function that is traced again would be compiled again. A
+`Fingerprint` compares them by structure: primitives, wiring, shapes, parameters, embedded constants
+and custom derivative rules. Equal fingerprints must mean equal behaviour. So a parameter that
+cannot be inspected is compared by its own `==` or by identity, which at worst costs a compilation.
 """
 
 import dataclasses
 import functools
 import hashlib
 import itertools
-import os
 import types
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Static, is_array, is_traced
+from jadmm._inputs.tracing import jaxprs
 
-Atom: TypeAlias = core.Var | core.Literal
-# These hold their derivative rules as closures that are new at each trace.
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-# A rule may call a function with a rule of its own, often the same one. A solve takes two
-# derivatives, and so does the derivative of a solve.
-_RULES = 2
-_MOST_INPUTS = 3  # of a rule that is traced for every set of them; one with more counts as new
-# Closures nested deeper than this count as different. It also ends a cycle of references.
+# Custom rules are compared up to this order of derivative. A rule may call a function that has a
+# rule, often itself, so some bound is needed. A solve takes the Hessian of a loss, and the second
+# derivative of a solve, the highest that is offered, takes the third derivative of the loss.
+_ORDER = 3
+# A rule with `symbolic_zeros` is traced for each subset of its inputs: 7 traces for 3 inputs.
+_MOST_INPUTS = 3
+# Closures nested deeper than this count as different, which also ends a cycle of references.
 _DEEPEST_CLOSURE = 12
 
-# JAX caches the jaxprs of jitted functions, `jnp`'s among them, so most are seen again and again.
-_seen: list[weakref.WeakKeyDictionary] = [weakref.WeakKeyDictionary() for _ in range(_RULES + 1)]
+# The fingerprints of inner jaxprs, for each order. JAX caches the jaxprs of jitted functions,
+# `jnp`'s among them, so the same objects come back at every trace.
+_seen: list[weakref.WeakKeyDictionary] = [weakref.WeakKeyDictionary() for _ in range(_ORDER + 1)]
 
 
 class Fingerprint:
@@ -49,121 +48,90 @@ class Fingerprint:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        same_hash = isinstance(other, Fingerprint) and self._hash == other._hash
-        return same_hash and self._parts == other._parts  # type: ignore[attr-defined]
+        if not isinstance(other, Fingerprint):
+            return False
+        return self._hash == other._hash and self._parts == other._parts
 
 
-def fingerprint(jaxpr: core.Jaxpr, depth: int = _RULES) -> Fingerprint:
-    """Of everything in a jaxpr but the values of its `constvars`."""
-    numbers = {id(v): n for n, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+def fingerprint(jaxpr: core.Jaxpr, order: int = _ORDER) -> Fingerprint:
+    """The fingerprint of everything in a jaxpr except the values of its `constvars`."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    variables = [*inputs, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
+    numbers = {id(v): n for n, v in enumerate(variables)}
 
-    def atom(v: Atom) -> Hashable:
+    def atom(v: jaxprs.Atom) -> Hashable:
         return (v.aval, _contents(v.val)) if isinstance(v, core.Literal) else numbers[id(v)]
 
-    parts: list[Hashable] = [len(jaxpr.constvars)]
-    parts += [v.aval for v in [*jaxpr.constvars, *jaxpr.invars]]
-    count = len(numbers)
-    for eqn in jaxpr.eqns:
-        settings = _parameters(jaxpr, eqn, depth)
-        parts.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
-        for v in eqn.outvars:
-            numbers[id(v)], count = count, count + 1
-    return Fingerprint(*parts, tuple(map(atom, jaxpr.outvars)))
+    def equation(eqn: core.JaxprEqn) -> Hashable:
+        if eqn.primitive.name in (jaxprs.CUSTOM_JVP, jaxprs.CUSTOM_VJP):
+            rule = _derivative_rule(eqn, jaxpr, order) if order else None
+            parameters: tuple = _key(eqn.params["call_jaxpr"], order), rule
+        else:
+            parameters = tuple((name, _key(value, order)) for name, value in eqn.params.items())
+        # The context holds settings such as `jax_threefry_partitionable`, which change results.
+        return eqn.primitive, tuple(map(atom, eqn.invars)), parameters, eqn.ctx
+
+    signature = len(jaxpr.constvars), tuple(v.aval for v in inputs), tuple(map(atom, jaxpr.outvars))
+    return Fingerprint(signature, *map(equation, jaxpr.eqns))
 
 
-def _parameters(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, depth: int) -> Hashable:
-    if eqn.primitive.name not in _CUSTOM_RULES:
-        return tuple((name, _key(value, depth)) for name, value in eqn.params.items())
-    primal = eqn.params["call_jaxpr"]
-    return _key(primal, depth), _rule(jaxpr, eqn, depth) if depth and not _is_jaxs(eqn) else None
+def _derivative_rule(eqn: core.JaxprEqn, parent: core.Jaxpr, order: int) -> Hashable:
+    """The fingerprint of the derivative of an equation that has a custom rule."""
+    function = jaxprs.as_function(eqn, parent)
+    floats = [n for n, v in enumerate(eqn.invars) if jaxprs.is_float(v)]
+    floats = [n for n in floats if n >= eqn.params["num_consts"]]
 
+    def float_results(*operands: jax.Array) -> list[jax.Array]:
+        return list(itertools.compress(function(*operands), map(jaxprs.is_float, eqn.outvars)))
 
-def _is_jaxs(eqn: core.JaxprEqn) -> bool:
-    """Whether the rule is JAX's own. Tracing one takes milliseconds, in every layer of a net."""
-    primal, rule = eqn.params["call_jaxpr"].jaxpr, eqn.params.get("jvp_jaxpr_fun")
-    name, _, file = primal.debug_info.func_src_info.partition(" at ")
-    source = "" if rule is None else rule.debug_info.func_src_info.partition(" at ")[2]
-    wraps = any(inner.primitive.name in _CUSTOM_RULES for inner in primal.eqns)
-    # `defjvps` hides the source of anyone's rule.
-    hidden = "custom_derivatives" in source and (name != "relu" or wraps)
-    return all(path.startswith(jax.__path__[0] + os.sep) for path in (file, source)) and not hidden
-
-
-def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, depth: int) -> Hashable:
-    """The derivative of one equation, as programs."""
-    inputs: list = [core.Var(v.aval) for v in eqn.invars]
-    outputs = [core.Var(v.aval) for v in eqn.outvars]
-    alone = rewired(jaxpr, inputs, [eqn.replace(invars=inputs, outvars=outputs)], outputs)
-    inexact = [
-        n
-        for n, v in enumerate(inputs)
-        if n >= eqn.params["num_consts"] and jnp.issubdtype(v.aval.dtype, jnp.inexact)
-    ]
-
-    def derivative(moving: Sequence[int], *operands: jax.Array) -> tuple:
-        def call(*moved: jax.Array) -> list:
-            values = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
-            results = evaluate(alone, *values.values())
-            return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
-
-        point = [operands[n] for n in moving]
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, point, point)
-        results, pull_back = jax.vjp(call, *point)
+    def derivative(places: Sequence[int], *operands: jax.Array) -> tuple:
+        fn, point = jaxprs.restricted(float_results, operands, places)
+        if eqn.primitive.name == jaxprs.CUSTOM_JVP:
+            return jax.jvp(fn, (point,), (point,))
+        results, pull_back = jax.vjp(fn, point)
         return results, pull_back(results)
 
-    def program(moving: Sequence[int]) -> Hashable:
-        trace = jax.make_jaxpr(functools.partial(derivative, moving))
+    def traced(places: Sequence[int]) -> Hashable | None:
+        trace = jax.make_jaxpr(functools.partial(derivative, places))
         try:
-            return _key(trace(*(v.aval for v in inputs)), depth - 1)
-        except Exception:  # what cannot be compared counts as new
-            return object()
+            return _key(trace(*(v.aval for v in eqn.invars)), order - 1)
+        except Exception:  # each library refuses with an error of its own
+            return None
 
     if not eqn.params["symbolic_zeros"]:
-        return program(inexact)
-    # Such a rule is told which of its inputs move, and may differ for each set of them.
-    if len(inexact) > _MOST_INPUTS:
-        return object()
-    counts = range(1, len(inexact) + 1)
-    return tuple(program(some) for n in counts for some in itertools.combinations(inexact, n))
+        # Values that the function closed over may lead its operands without being counted in
+        # `num_consts`, as in the adjoint of `odeint`. JAX refuses to differentiate in those.
+        for first in range(max(len(floats), 1)):
+            if (key := traced(floats[first:])) is not None:
+                return first, key
+    elif len(floats) <= _MOST_INPUTS:
+        # This rule is told which inputs are differentiated, and may differ for each subset of them.
+        sizes = range(1, len(floats) + 1)
+        keys = tuple(traced(some) for n in sizes for some in itertools.combinations(floats, n))
+        if None not in keys:
+            return keys
+    return object()  # a rule that cannot be compared equals no other
 
 
-def opened(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
-    return jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
-
-
-def array_of(v: Atom) -> jax.core.ShapedArray:
-    """Its type, which no token or reference has."""
-    return cast(jax.core.ShapedArray, v.aval)
-
-
-def rewired(jaxpr: core.Jaxpr, inputs: list, eqns: list, outputs: list) -> core.Jaxpr:
-    """A jaxpr with no constants, whose inputs and outputs have no names."""
-    unnamed = jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=None)
-    return core.Jaxpr([], inputs, outputs, eqns, jaxpr.effects, unnamed)
-
-
-def evaluate(jaxpr: core.Jaxpr, *operands: ArrayLike) -> list:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*operands)
-
-
-def _key(value: object, depth: int) -> Hashable:
+def _key(value: object, order: int) -> Hashable:
+    """A hashable stand-in for one parameter of an equation."""
     if value is None or type(value) in (int, bool, str):
         return value
     if isinstance(value, tuple | list):
-        return type(value), *(_key(item, depth) for item in value)
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        seen = _seen[depth]
+        return type(value), *(_key(item, order) for item in value)
+    if isinstance(value, jaxprs.AnyJaxpr):
+        seen = _seen[order]
         if value not in seen:
-            code = fingerprint(opened(value), depth)
-            seen[value] = Fingerprint(code, *map(_contents, getattr(value, "consts", ())))
+            code = fingerprint(jaxprs.opened(value), order)
+            seen[value] = Fingerprint(code, *map(_contents, jaxprs.constants(value)))
         return seen[value]
     if is_array(value) or isinstance(value, float | complex):
         return _contents(value)
-    return _Behaviour(value) if callable(value) else Static(value)
+    return _Callback(value) if callable(value) else Static(value)
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: object) -> Hashable:
+    """The bytes of a constant, or its identity if they cannot be read from this process."""
     if isinstance(value, jax.Array):
         if is_traced(value) or not value.is_fully_addressable:
             return Static(value)
@@ -175,21 +143,21 @@ def _contents(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(data).digest() if array.ndim else data
 
 
-class _Behaviour:
-    """A callback. Two are equal if they run the same code on the same variables.
+class _Callback:
+    """A Python function in an equation. Two are equal if they run one code on equal variables.
 
-    A compiled program goes on calling the first one that it was given, so they are compared as
-    they are now, and not as they were when traced.
+    A compiled program keeps calling the function that it was compiled with. So the variables are
+    compared at the time of each `==`, and not as they were during the trace.
     """
 
-    def __init__(self, callback: object) -> None:
-        self.callback = callback
+    def __init__(self, function: object) -> None:
+        self.function = function
 
     def __hash__(self) -> int:
-        return hash(type(self.callback))
+        return hash(type(self.function))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Behaviour) and _alike(self.callback, other.callback, 0)
+        return isinstance(other, _Callback) and _alike(self.function, other.function, 0)
 
 
 def _alike(first: object, second: object, depth: int) -> bool:
@@ -209,6 +177,8 @@ def _members(value: object) -> tuple | None:
     """What decides how a function or an immutable container behaves; None for anything else."""
     if isinstance(value, tuple):
         return value
+    if isinstance(value, float):
+        return (value.hex(),)  # `==` would equate 0.0 with −0.0
     if isinstance(value, functools.partial):
         return value.func, value.args, *value.keywords.items()
     if isinstance(value, types.FunctionType):
@@ -217,7 +187,7 @@ def _members(value: object) -> tuple | None:
         except ValueError:  # a variable that has not been assigned yet
             return None
         defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
-        return value.__code__, value.__globals__, cells, defaults
+        return value.__code__, value.__globals__, cells, defaults, *vars(value).items()
     if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
         return tuple(getattr(value, field.name, None) for field in dataclasses.fields(value))
     return None

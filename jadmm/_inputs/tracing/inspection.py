@@ -1,19 +1,19 @@
-"""What a traced function costs, and whether it is linear or quadratic, read from its jaxpr."""
+"""What a traced function costs, and whether it is linear or quadratic, read from its jaxpr.
 
-import math
-from collections.abc import Iterator
+The degree of each variable as a polynomial in x is propagated through the equations: a linear
+primitive keeps the highest degree of its operands, and a product adds them. The result is an upper
+bound, so a function may be linear without being recognised.
+"""
+
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jadmm._inputs.arguments import shape_of
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.tracing.fingerprint import opened
-from jadmm._inputs.tracing.inlining import inlined
+from jadmm._inputs.tracing.jaxprs import entries, equations, inlined, inner_jaxprs, is_float
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "complex"),
@@ -29,14 +29,14 @@ _UPDATES["dynamic_update_slice"] = slice(2, None)
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _RENAMING = {"reshape", "squeeze", "slice", "neg", "copy", "convert_element_type"}
 _FREE = {"stop_gradient", "reshape", "squeeze"}  # they write nothing
-_NOT_POLYNOMIAL = 99
+_NOT_POLYNOMIAL = 99  # any degree above 2 would do
 
 
 class Profile(NamedTuple):
-    """Counts of array entries, and the degree in the first argument."""
+    """The cost of one evaluation, and how the function depends on its first argument."""
 
-    read: int
-    written: int
+    read: int  # array entries in its inputs and constants
+    written: int  # array entries in its intermediate and final results
     degree: int  # as a polynomial; large if it is not known to be one
 
 
@@ -53,7 +53,7 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
 
 
 def require_linear(fn: Function, like: Array | jax.ShapeDtypeStruct, name: str) -> None:
-    """Either its trace shows that, or JAX can transpose it and no derivative is cut on the way."""
+    """Raise unless `fn` has degree 1 or less, or JAX can transpose it with no derivative lost."""
     jaxpr, refusal = inlined(fn, like).jaxpr, f"{name} must be a linear function of x, and is not"
     if max(_degrees(jaxpr, [1])) <= 1:
         return
@@ -66,7 +66,7 @@ def require_linear(fn: Function, like: Array | jax.ShapeDtypeStruct, name: str) 
 
 
 def _cuts_derivatives(jaxpr: core.Jaxpr, inputs: list[bool]) -> bool:
-    """Whether something that depends on the inputs becomes an integer or a constant."""
+    """Whether a value that depends on the marked inputs is made an integer or a constant."""
     known = degrees_of_variables(jaxpr, list(map(int, inputs)))
     for eqn in jaxpr.eqns:
         moving = [known.get(id(v), 0) > 0 for v in eqn.invars]
@@ -74,18 +74,14 @@ def _cuts_derivatives(jaxpr: core.Jaxpr, inputs: list[bool]) -> bool:
             continue
         if eqn.primitive.name == "while":
             return True
-        for inner in _inner(eqn):  # a branch's inputs follow the index
+        for inner in inner_jaxprs(eqn):  # a branch's inputs follow the index
             count = len(inner.invars)
             if count <= len(moving) and _cuts_derivatives(inner, moving[len(moving) - count :]):
                 return True
-        exact = any(not _is_inexact(v.aval) for v in eqn.outvars)
-        if eqn.primitive.name == "stop_gradient" or (exact and not _inner(eqn)):
+        exact = not all(map(is_float, eqn.outvars))
+        if eqn.primitive.name == "stop_gradient" or (exact and not inner_jaxprs(eqn)):
             return True
     return False
-
-
-def _is_inexact(aval: object) -> bool:
-    return isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
@@ -105,33 +101,13 @@ def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
     return jaxpr.outvars[0].aval.shape == like.shape
 
 
-def primitives(jaxpr: core.Jaxpr) -> set[str]:
-    return {eqn.primitive.name for eqn in equations(jaxpr)}
-
-
-def entries(variable: core.Var | core.Literal) -> int:
-    return math.prod(shape_of(variable.aval))
-
-
-def _inner(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
-    values = [*eqn.params.values(), *eqn.params.get("branches", ())]
-    return [opened(value) for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in _inner(eqn):
-            yield from equations(inner)
-
-
 def _degrees(jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:
     known = degrees_of_variables(jaxpr, inputs)
     return [known.get(id(v), 0) for v in jaxpr.outvars]
 
 
 def degrees_of_variables(jaxpr: core.Jaxpr, inputs: list[int]) -> dict[int, int]:
-    """By their `id`, given the degrees of the inputs."""
+    """The degree of each variable, keyed by its `id`, given the degrees of the inputs."""
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     for eqn in jaxpr.eqns:
         operands = [known.get(id(v), 0) for v in eqn.invars]
@@ -144,7 +120,7 @@ def _degree(eqn: core.JaxprEqn, operands: list[int]) -> int:
     if highest == 0 or name in _LINEAR:
         return highest
     if name in _CALLS:
-        return max(_degrees(_inner(eqn)[0], operands), default=0)
+        return max(_degrees(inner_jaxprs(eqn)[0], operands), default=0)
     if name in _INDEXING and not any(operands[1:]):
         return highest
     if name in _UPDATES and not any(operands[_UPDATES[name]]):

@@ -13,13 +13,12 @@ from jax import Array
 from jax.extend import core
 
 from jadmm._inputs.node import PyTree
-from jadmm._inputs.tracing.fingerprint import array_of, evaluate, rewired
-from jadmm._inputs.tracing.inlining import inlined
-from jadmm._inputs.tracing.inspection import degrees_of_variables, entries
+from jadmm._inputs.tracing.inspection import degrees_of_variables
+from jadmm._inputs.tracing.jaxprs import array_of, entries, evaluate, inlined, rewired
 
 
 class LinearModel(NamedTuple):
-    """Functions of x and the data."""
+    """The two factors of the Hessian, each as a function of x and the data."""
 
     curvature: Callable[[Array, PyTree], Array]  # φ″
     direction: Callable[[Array, PyTree], Array]  # ∇z
@@ -28,7 +27,7 @@ class LinearModel(NamedTuple):
 def as_linear_model(
     loss: Callable[[Array, PyTree], Array], like: Array | jax.ShapeDtypeStruct, data: PyTree
 ) -> LinearModel | None:
-    """None unless `loss(x, data)` is seen to be a linear model."""
+    """Split `loss(x, data)` into φ and z, or return None if its jaxpr does not have that form."""
     closed = inlined(loss, like, data)
     jaxpr = closed.jaxpr
     degrees = degrees_of_variables(jaxpr, [1] + [0] * (len(jaxpr.invars) - 1))
@@ -55,7 +54,7 @@ def as_linear_model(
 
 
 def _is_cut(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, degrees: dict[int, int]) -> bool:
-    """Whether the equation gives one real number, linear in x, without which x has no effect."""
+    """Whether this equation gives z: one real number, linear in x, on every path from x to φ."""
     if len(eqn.outvars) != 1 or degrees.get(id(z := eqn.outvars[0])) != 1 or entries(z) != 1:
         return False
     moving = {id(jaxpr.invars[0])}

@@ -1,12 +1,12 @@
-"""A user's function as it is now: traced, with the numbers that it reads set apart from its code.
+"""A user's function, traced, with the numbers that it reads separated from its code.
 
-A `Program` is called like the function. It is a pytree whose leaves are those numbers and whose
-static part compares by structure, so under `jax.jit` new numbers give a new answer without a new
-compilation, and so does the same code defined again.
+A `Program` is called like the function. It is a pytree whose leaves are those numbers (literals,
+globals and closed-over arrays), and whose static part is a jaxpr that compares by structure. So
+under `jax.jit`, neither new numbers nor the same code defined again cause a new compilation.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,9 +18,11 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Function, Node, PyTree, freeze, is_traced, thaw
-from jadmm._inputs.tracing.fingerprint import Atom, array_of, evaluate, fingerprint, rewired
-from jadmm._inputs.tracing.retyping import on_current_mesh
+from jadmm._inputs.tracing.fingerprint import fingerprint
+from jadmm._inputs.tracing.jaxprs import Atom, array_of, evaluate, rewired
+from jadmm._inputs.tracing.meshes import on_current_mesh
 from jadmm._inputs.tracing.reverse_only import has_second_derivatives, with_differences
+from jadmm._linalg.vectors import pieces
 
 
 class Code:
@@ -43,11 +45,13 @@ class Code:
 
 
 class Program(Node):
-    _static = ("code", "moving")
+    """A `Code`, with the values of its scalars and of its captured arrays."""
+
+    _static = ("code", "traced")
 
     def __init__(self, code: Code, scalars: list, captured: list) -> None:
         self.code, self.scalars, self.captured = code, scalars, captured
-        self.moving = tuple(map(is_traced, captured))  # only these can be differentiated
+        self.traced = tuple(map(is_traced, captured))  # only these can be differentiated
 
     @property
     def is_reverse_only(self) -> bool:
@@ -57,36 +61,43 @@ class Program(Node):
 
     @property
     def has_a_zero(self) -> bool:
-        """Whether one of its single numbers is known to be 0."""
+        """Whether any scalar that the function reads is known to be 0."""
         single = [value for value in self.captured if np.size(value) == 1 and not is_traced(value)]
         with jax.ensure_compile_time_eval():
             return not all(np.all(np.asarray(values)) for values in [*self.scalars, *single])
 
     def example_result(self) -> PyTree:
+        """The shapes and dtypes of the result."""
         return self.code.results.unflatten(outline(v.aval) for v in self.code.jaxpr.outvars)
 
     def __call__(self, *args: PyTree) -> PyTree:
         # A zero tangent is not harmless: it turns into NaN at a square root of 0, or at inf.
-        arrays = {array.dtype: iter(lax.stop_gradient(array)) for array in self.scalars}
+        arrays = {array.dtype: _entries(lax.stop_gradient(array)) for array in self.scalars}
         captured = [next(arrays[dtype]) for dtype in self.code.dtypes]
-        for value, moving in zip(self.captured, self.moving, strict=True):
-            captured.append(value if moving else lax.stop_gradient(value))
+        for value, traced in zip(self.captured, self.traced, strict=True):
+            captured.append(value if traced else lax.stop_gradient(value))
         slots = self.code.jaxpr.invars[len(captured) :]
-        given = [_fitted(a, array_of(v)) for a, v in zip(numbers(args), slots, strict=True)]
+        given = [_converted(a, array_of(v)) for a, v in zip(numbers(args), slots, strict=True)]
         run = with_differences(self.code.run) if self.is_reverse_only else self.code.run
         return thaw(jax.tree.unflatten(self.code.results, run(*captured, *given)))
 
 
+def _entries(vector: Array) -> Iterator[Array]:
+    if vector.ndim == 0:
+        return iter([vector])
+    return (entry.reshape(()) for entry in pieces(vector, [1] * len(vector)))
+
+
 def numbers(tree: PyTree) -> list:
-    """The leaves that a program reads at run time. All else in its arguments is part of it."""
+    """The numeric leaves, which a program takes as inputs. Other leaves are fixed in its code."""
     return jax.tree.leaves(freeze(tree))
 
 
 def trace(fn: Function, *examples: PyTree, given: PyTree = (), smooth: bool = False) -> Program:
-    """`fn(given, *args)` as a function of args shaped like `examples`.
+    """Trace `fn(given, *args)` to a program that takes args shaped like `examples`.
 
-    The numbers in `given` are traced, and kept in the program. `smooth` marks a real scalar that
-    solvers will differentiate in the first of args.
+    The numbers in `given` become leaves of the program. `smooth` says that `fn` is a loss: it
+    returns a real scalar, which solvers will differentiate twice in the first of args.
     """
     kept, kept_tree = jax.tree.flatten(freeze(given))
     leaves, tree = jax.tree.flatten(freeze(examples))
@@ -106,11 +117,13 @@ def trace(fn: Function, *examples: PyTree, given: PyTree = (), smooth: bool = Fa
     dtypes = tuple(scalar.dtype for scalar in scalars)
     packed = [np.array([s for s in scalars if s.dtype == d], d) for d in dict.fromkeys(dtypes)]
     code = Code(jaxpr, results[0], dtypes, len(numbers(examples[0])) if smooth else 0)
-    return Program(code, packed, [*map(_as_array, [*arrays, *closed.consts]), *kept])
+    return Program(
+        code, [*map(np.squeeze, packed)], [*map(_as_array, [*arrays, *closed.consts]), *kept]
+    )
 
 
 def outline(leaf: Any) -> jax.ShapeDtypeStruct:
-    """Without its sharding, which is the solver's to choose."""
+    """The type of an array without its sharding, which is the solver's to choose."""
     aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
@@ -122,7 +135,7 @@ def _as_array(value: object) -> Array | np.ndarray:
 def _without_literals(
     jaxpr: core.Jaxpr,
 ) -> tuple[core.Jaxpr, Sequence[np.ndarray], Sequence[object]]:
-    """Make inputs of the constants, the float literals and the array literals."""
+    """Turn constants, float literals and array literals into inputs. Also return the literals."""
     scalars: dict[core.Var, np.ndarray] = {}
     arrays: dict[core.Var, object] = {}
 
@@ -151,7 +164,7 @@ def _without_literals(
     return rewired(jaxpr, inputs, eqns, outputs), list(scalars.values()), list(arrays.values())
 
 
-def _fitted(value: ArrayLike, aval: jax.core.ShapedArray) -> Array:
+def _converted(value: ArrayLike, aval: jax.core.ShapedArray) -> Array:
     if jnp.shape(value) != aval.shape:
         raise ValueError(f"expected an array of shape {aval.shape}, got {jnp.shape(value)}")
     return (

@@ -1,10 +1,11 @@
-"""Reading the user's functions and operators as they are now, at the start of each call.
+"""Tracing the user's functions and operators, at the start of each call of `solve` or `step`.
 
-A problem's `_read` hands each of them to a `Reader` with examples of its arguments, and keeps what
-comes back in its place. Nothing that is compiled ever calls the user's Python.
+A problem's `_read` hands each of them to a `Reader` with examples of its arguments, and keeps the
+resulting `Program` in its place. So the solvers never call the user's Python, and each call sees
+the present values of whatever the functions read.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import jax
@@ -12,28 +13,30 @@ import numpy as np
 from jax import Array
 
 from jadmm._inputs import modes
-from jadmm._inputs.arguments import real_scalar
+from jadmm._inputs.arguments import real_scalar, unwrapped
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree, Static, freeze, is_builtin
 from jadmm._inputs.regularizer import FLAGS, Operator, all_are, operator_or_none
-from jadmm._inputs.tracing.inspection import primitives
+from jadmm._inputs.tracing.jaxprs import primitives
 from jadmm._inputs.tracing.program import Program, outline, trace
-from jadmm._inputs.tracing.purity import snapshot
-from jadmm._inputs.tracing.remembered import remembered
 
 
 @dataclass(frozen=True)
 class Reader:
-    dtype: np.dtype
-    promotion: tuple  # the user's rules, which hold inside their functions
+    """Traces the functions of one call."""
+
+    dtype: np.dtype  # of the iterations
+    promotion: tuple  # the user's rank and dtype promotion, which hold inside their functions
     _maps: dict[Hashable, Program] = field(default_factory=dict, compare=False)
 
     def scalar(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((), self.dtype)
 
     def typed(self, tree: PyTree) -> PyTree:
-        """A Python float would enter as float64 and drag a float32 run up with it."""
-        return jax.tree.map(lambda v: self.dtype.type(v) if type(v) is float else v, tree)
+        """Cast Python floats to `dtype`, or they would promote a float32 run to float64."""
+        return jax.tree.map(
+            lambda v: self.dtype.type(v) if type(v) is float else unwrapped(v), tree
+        )
 
     def function(
         self, fn: Function, *examples: PyTree, args: tuple = (), smooth: bool = False
@@ -47,62 +50,40 @@ class Reader:
         return trace(call, *examples, given=self.typed(args), smooth=smooth)
 
     def map(self, fn: Function, *examples: PyTree) -> Program:
-        """A linear `function`. Its shapes are needed before the rest is read, so it is kept."""
+        """`function` for a linear map. It is asked for twice, first for its shapes, so is kept."""
         leaves, tree = jax.tree.flatten(freeze(examples))
         key = Static(fn), Static(tree), *map(outline, leaves)
         if key not in self._maps:
-            self._maps[key] = self._unless_known(fn, lambda: self.function(fn, *examples), examples)
+            self._maps[key] = self.function(fn, *examples)
         return self._maps[key]
 
-    def _unless_known(
-        self,
-        source: Function,
-        read: Callable[[], Program],
-        examples: tuple,
-        args: tuple = (),
-        smooth: bool = False,
-    ) -> Program:
-        if (known := snapshot(source)) is None:
-            return read()
-        return remembered(
-            (known, smooth, self.dtype, self.promotion), read, examples, self.typed(args)
-        )
-
-    def loss(
-        self,
-        fn: Function,
-        name: str,
-        *examples: PyTree,
-        args: tuple = (),
-        source: Function | None = None,
-    ) -> Program:
-        """A `function` that returns a real scalar, and is smooth in its first input.
-
-        If `fn` only hands its inputs to the user's function, that is the `source`.
-        """
+    def loss(self, fn: Function, name: str, *examples: PyTree, args: tuple = ()) -> Program:
+        """A `function` that returns a real scalar, and is smooth in its first input."""
 
         def checked(*inputs: PyTree) -> Array:
             return real_scalar(fn(*inputs), name, self.dtype)
 
-        def read() -> Program:
-            return self.function(checked, *examples, args=args, smooth=True)
-
-        return self._unless_known(source or fn, read, examples, args, smooth=True)
+        return self.function(checked, *examples, args=args, smooth=True)
 
     def operator(self, operator: Operator | None, layout: Layout) -> Operator | None:
+        """The operator, with `value` and `prox` traced if they run any of the user's code."""
         if is_builtin(operator):
             return operator
         return self.rule(lambda _, operator: operator, layout, None, args=(operator,))(None)
 
     def rule(self, make: Function, layout: Layout, data: PyTree, args: tuple = ()) -> Function:
-        """`make(data, *args)`, which returns an operator or None, as a function of the data."""
-        args, found = self.typed(args), {}
+        """Trace `make(data, *args)`, which returns an operator or None, to a function of data.
+
+        One of jadmm's own operators is a pytree, which a program can return. For any other, `value`
+        and `prox` are traced as functions of the data, and its flags are copied.
+        """
+        args, flags = self.typed(args), {}
 
         def builtin(args: tuple, data: PyTree) -> Operator | None:
             operator = operator_or_none(make(data, *args))
             if is_builtin(operator):
                 return self.typed(operator)
-            found.update({name: all_are(name, operator) for name in FLAGS})
+            flags.update({name: all_are(name, operator) for name in FLAGS})
             return None
 
         def value(args: tuple, data: PyTree, x: PyTree) -> Array:
@@ -112,10 +93,10 @@ class Reader:
             return make(data, *args).prox(v, step)
 
         program = trace(builtin, data, given=args)
-        if not found:
+        if not flags:
             return program
         x = layout.example_variables()
-        per_entry = (found["separable"] or found["_entry_steps"]) and layout.is_real
+        per_entry = (flags["separable"] or flags["_entry_steps"]) and layout.is_real
         steps = [self.scalar(), x] if per_entry else [self.scalar()]
         proxes = [trace(prox, data, x, step, given=args) for step in steps]
         # Autodiff of a separable prox is cheap, if it can pass through at all.
@@ -124,19 +105,19 @@ class Reader:
             "io_callback",
             "custom_vjp_call",
         }
-        found["_differentiable"] = not opaque and (found["_differentiable"] or found["separable"])
-        return _Operator(trace(value, data, x, given=args), proxes, found)
+        flags["_differentiable"] = not opaque and (flags["_differentiable"] or flags["separable"])
+        return _Operator(trace(value, data, x, given=args), proxes, flags)
 
 
 def shapes_of(fn: Function, read: Reader | None, *examples: PyTree) -> PyTree:
-    """Those of a linear map's result. Without a reader, it must have been read."""
+    """The shapes of a linear map's result. If `read` is None, `fn` must be a `Program`."""
     program = fn if read is None else read.map(fn, *examples)
     assert isinstance(program, Program)
     return program.example_result()
 
 
 class _Operator(Node):
-    """An operator that runs the user's code. Calling it gives that of one block's data."""
+    """A user's operator, traced. Calling it with a block's data gives that block's operator."""
 
     _static = FLAGS
 

@@ -1,8 +1,8 @@
-"""Losses with a gradient and nothing more, as through `odeint` or a callback.
+"""Losses that have only a reverse-mode gradient, as through `odeint` or a callback.
 
 Solvers take curvature as `jax.jvp(jax.grad(f))`. Such a loss is wrapped so that this expression
-gives central differences of its gradient. Those are good enough to steer a search, and not to be
-anyone's answer, so a derivative of the solve itself is refused.
+gives central differences of its gradient. Those are accurate enough for a search direction, but
+not for the implicit derivative of a solve, which is therefore refused.
 """
 
 import functools
@@ -17,8 +17,7 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.tracing.fingerprint import array_of, evaluate
-from jadmm._inputs.tracing.inspection import primitives
+from jadmm._inputs.tracing.jaxprs import array_of, evaluate, primitives, replaced, restricted
 
 
 def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
@@ -28,7 +27,7 @@ def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
         return True
 
     def product(*operands: Array) -> PyTree:
-        x, loss = _of_some(lambda *all_: evaluate(jaxpr, *all_), operands, variables)
+        loss, x = restricted(lambda *inputs: evaluate(jaxpr, *inputs)[0], operands, variables)
         return jax.jvp(jax.grad(loss), (x,), (x,))
 
     batch = [jax.ShapeDtypeStruct((2, *a.shape), a.dtype) for a in map(array_of, jaxpr.invars)]
@@ -39,16 +38,8 @@ def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
     return "custom_lin" not in primitives(traced.jaxpr)  # this one fails only when it is compiled
 
 
-def _of_some(run: Function, operands: Sequence[Array], places: Sequence[int]) -> tuple:
-    """The operands at `places`, and the loss as a function of those alone."""
-    return [operands[n] for n in places], lambda x: run(*_with(operands, places, x))[0]
-
-
-def _with(operands: Sequence[Array], places: Sequence[int], x: list[Array]) -> list[Array]:
-    return list((dict(enumerate(operands)) | dict(zip(places, x, strict=True))).values())
-
-
-def _moving(tangents: Sequence[Array]) -> tuple[list[int], list[Array]]:
+def _nonzero(tangents: Sequence[Array]) -> tuple[list[int], list[Array]]:
+    """The positions of the tangents that are not symbolic zeros, and those tangents."""
     places = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     return places, [tangents[n] for n in places]
 
@@ -62,7 +53,7 @@ def with_differences(run: Function) -> Function:
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(operands: tuple, tangents: tuple) -> tuple:
-        places, direction = _moving(tangents)
+        places, direction = _nonzero(tangents)
         level, gradient = _value_and_gradient(run, places)(*operands)
         return [level], [_slope(gradient, direction, level.dtype)]
 
@@ -71,7 +62,7 @@ def with_differences(run: Function) -> Function:
 
 def _value_and_gradient(run: Function, places: Sequence[int]) -> Function:
     def plain(*operands: Array) -> tuple[Array, list[Array]]:
-        x, loss = _of_some(run, operands, places)
+        loss, x = restricted(lambda *inputs: run(*inputs)[0], operands, places)
         return jax.value_and_grad(loss)(x)
 
     @jax.custom_jvp
@@ -80,13 +71,13 @@ def _value_and_gradient(run: Function, places: Sequence[int]) -> Function:
 
     @functools.partial(both.defjvp, symbolic_zeros=True)
     def _(operands: tuple, tangents: tuple) -> tuple:
-        moved, direction = _moving(tangents)
+        moved, direction = _nonzero(tangents)
         x = [operands[n] for n in moved]
         step = _step(x, direction)
 
         def at(shift: Array) -> tuple[Array, list[Array]]:
             shifted = [(a + shift * v).astype(a.dtype) for a, v in zip(x, direction, strict=True)]
-            return both(*_with(operands, moved, shifted))
+            return both(*replaced(operands, moved, shifted))
 
         # A loop, so that the gradient is compiled once for both sides.
         sides = jax.lax.map(at, jnp.stack([step, -step]))
@@ -102,7 +93,7 @@ def _slope(gradient: list[Array], direction: list[Array], dtype: DTypeLike) -> A
 
 
 def _step(x: list[Array], direction: list[Array]) -> Array:
-    """A multiple of `direction` that is small beside the entries of x that it moves."""
+    """The step t of a difference: t·direction is small beside the entries of x that it moves."""
     sizes, moves = (jnp.concatenate([jnp.abs(a).ravel() for a in v]) for v in (x, direction))
     # A central difference errs by share² from truncation and eps/share from rounding.
     share = jnp.finfo(sizes.dtype).eps ** (1 / 3)
@@ -114,7 +105,7 @@ def _step(x: list[Array], direction: list[Array]) -> Array:
 
 
 def _batchable(fn: Function, operands: Sequence[Array]) -> Function:
-    """A callback without a `vmap_method` takes the members of a batch one by one."""
+    """`fn`, made to loop over a batch if it cannot be vmapped, as some callbacks cannot."""
     batch = [jax.ShapeDtypeStruct((2, *a.shape), a.dtype) for a in operands]
     try:
         jax.eval_shape(jax.vmap(fn), *batch)
@@ -125,6 +116,7 @@ def _batchable(fn: Function, operands: Sequence[Array]) -> Function:
 
 @jax.custom_jvp
 def refusing_derivatives(tree: PyTree) -> PyTree:
+    """The identity, which raises a `TypeError` when it is differentiated."""
     return tree
 
 

@@ -9,13 +9,10 @@ from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.state import Space
 from jadmm._results.status import Status
-from jadmm._solvers.default.consensus import QuasiNewtonConsensus
 from jadmm._solvers.default.coordinate import CoordinateSharing
 from jadmm._solvers.default.incremental import IncrementalConsensus
-from jadmm._solvers.default.local import QuasiNewtonLocal
-from jadmm._solvers.default.pooled import PooledConsensus, is_worth_pooling
-from jadmm._solvers.default.sharing import QuasiNewtonSharing
-from jadmm._solvers.default.two_block.algorithm import TwoBlockAlgorithm
+from jadmm._solvers.default.rows.choice import method_for
+from jadmm._solvers.default.smooth import SmoothAlgorithm
 from jadmm._solvers.iteration import Algorithm
 from jadmm._solvers.metrics.choice import NAMES
 from jadmm._solvers.solver import BuiltIn, checked_schedule
@@ -26,21 +23,21 @@ class Accelerated(BuiltIn):
     """The default solver, with nothing to tune.
 
     Without linear constraints or terms it is a damped proximal Newton method, after some L-BFGS
-    steps if the Hessian is dear. With a metric B that models it, one iteration proposes
+    steps if the Hessian is expensive. With a metric B that models it, one iteration proposes
 
         x⁺ = argmin ⟨∇f(x), z − x⟩ + ½⟨z − x, B(z − x)⟩ + h(z),
 
     evaluates every block there, and accepts x⁺ only if the objective falls; otherwise B grows.
     Under a schedule it does not wait for every block: consensus steps from the blocks' last
     gradients, and in sharing the active blocks step alone. With terms or constraints it is an
-    interior point method where that applies, and otherwise ADMM that sets its own penalty. The
-    paper's theorems do not cover it.
+    interior point method where that applies, and otherwise the augmented Lagrangian method or ADMM,
+    which set their own penalties. The paper's theorems do not cover it.
 
     Args:
         schedule: which blocks work in each iteration; None for all.
-        metric: "dense" (a Hessian with BFGS updates, n² numbers), "low-rank" (limited-memory
+        metric: "dense" (the damped Hessian, n² numbers), "low-rank" (limited-memory
             BFGS, 20n), "scalar" (one number), or "auto" to choose by cost. With terms or
-            constraints, "dense" factorises from the start, and "low-rank" and "scalar" form no
+            constraints, "dense" factorises whatever fits, and "low-rank" and "scalar" form no
             matrix of over 1,000 rows.
     """
 
@@ -54,19 +51,13 @@ class Accelerated(BuiltIn):
     def _iteration(self, form: Form) -> Algorithm:
         partial = self.schedule is not None
         if isinstance(form, RowsForm | ConstrainedForm):
-            return TwoBlockAlgorithm(form, self.metric, partial)
-        if isinstance(form, LocalForm):
-            return QuasiNewtonLocal(form, self.metric, partial)
+            return method_for(form, self.metric, partial)
         if partial and isinstance(form, ConsensusForm):
             return IncrementalConsensus(form, self.metric)
         if partial and isinstance(form, SharingForm):
             return CoordinateSharing(form, self.metric)
-        if isinstance(form, SharingForm):
-            return QuasiNewtonSharing(form, self.metric)
-        assert isinstance(form, ConsensusForm)
-        # `step` shows every yₖ after each iteration.
-        pooled = is_worth_pooling(form) and form.execution.fixed_problem
-        return (PooledConsensus if pooled else QuasiNewtonConsensus)(form, self.metric)
+        assert isinstance(form, ConsensusForm | SharingForm | LocalForm)
+        return SmoothAlgorithm(form, self.metric, partial)
 
     def _stacked(self, problem: Problem, space: Space) -> Problem:
         return problem._with_like_blocks_stacked(space)

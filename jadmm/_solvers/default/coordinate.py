@@ -10,7 +10,7 @@ place of its bounds. Along the block's last step s, Lₖ is the curvature of g�
 only ℓ and the active blocks, so a step that does not lower it is tried again, shorter.
 
 No block step follows a narrow valley that runs across the blocks. If the steps prove slow, the run
-goes on by those of `sharing.py`, one per round.
+goes on by those of `smooth.py`, one per round.
 
 References:
     Richtárik and Takáč, "Parallel coordinate descent methods for big data optimization", Math.
@@ -30,15 +30,14 @@ from jadmm._problems.piece import Piece
 from jadmm._problems.residual import Target
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.solution import Record
-from jadmm._solvers.default import sharing
-from jadmm._solvers.default.globalisation import HIDDEN_NOISE, SUFFICIENT_DECREASE
-from jadmm._solvers.default.search import Search
-from jadmm._solvers.default.sharing import QuasiNewtonSharing
-from jadmm._solvers.default.smooth import SearchAlgorithm
+from jadmm._solvers.default import smooth
+from jadmm._solvers.default.search import SUFFICIENT_DECREASE, Search, curvature_guess
+from jadmm._solvers.default.search_algorithm import SearchAlgorithm
 from jadmm._solvers.iteration import Active, Drift, Round
-from jadmm._solvers.metrics.metric import DAMPING
+from jadmm._solvers.metrics.metric import POWELL_DAMPING
 
 # All were chosen on the random sweep and the charging fleet.
+_HIDDEN_NOISE = 1e3  # how far cancellation inside the user's loss may exceed the visible rounding
 _MOST_TRIALS = 12  # in one iteration; the last stays where it is
 _GROWTH_RANGE = 2, 100  # of τₖ after a rejected trial
 _COUPLING_DECAY = 0.7  # σ falls to no less than this share per iteration, since it is noisy
@@ -91,7 +90,7 @@ class Descent(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    shared: sharing.Iterate  # its search is idle, apart from the norms, until the run is `waiting`
+    shared: smooth.Iterate  # its search is idle, apart from the norms, until the run is `waiting`
     descent: Descent
     waiting: Array
 
@@ -125,7 +124,7 @@ class CoordinateSharing(SearchAlgorithm):
 
     def __init__(self, form: SharingForm, metric: str) -> None:
         super().__init__(form, metric)
-        self.rounds = QuasiNewtonSharing(form, metric, partial=True)
+        self.rounds = smooth.SmoothAlgorithm(form, metric, scheduled=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -136,9 +135,8 @@ class CoordinateSharing(SearchAlgorithm):
 
     def start(self, x: Array) -> Iterate:
         shared, no = self.rounds.start(x), jnp.zeros((), bool)
-        search = shared.search
-        guess = jnp.where(search.evaluation.terms > 0, search.evaluation.terms, 1)
-        guess /= jnp.maximum(search.length, 1)
+        point = shared.search.point
+        guess = curvature_guess(point.evaluation, point.length)
 
         def blank(x: Array) -> Row:
             zero = jnp.zeros(len(x), x.dtype)
@@ -146,7 +144,7 @@ class CoordinateSharing(SearchAlgorithm):
 
         rows = list(map(blank, self.form.space.split(shared.x)))
         descent = Descent(
-            rows, shared.x0, 0 * shared.x0, no, 0 * guess, jnp.int32(0), search.distance, no
+            rows, shared.x0, 0 * shared.x0, no, 0 * guess, jnp.int32(0), point.distance, no
         )
         return Iterate(shared, descent, no)
 
@@ -157,7 +155,7 @@ class CoordinateSharing(SearchAlgorithm):
         sizes = jnp.concatenate(self.form.map(lambda p, x: norm(p.apply(x)), parts)).sum()
         change = jnp.where(jnp.all(x == iterate.xs), norm(total - iterate.descent.total), jnp.inf)
         # Only a change beyond any drift counts. A lesser one is gone after the next recount.
-        return choose(iterate.waiting, searching, Drift(change, HIDDEN_NOISE * rounding(sizes)))
+        return choose(iterate.waiting, searching, Drift(change, _HIDDEN_NOISE * rounding(sizes)))
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
         assert active is not None
@@ -187,7 +185,7 @@ class CoordinateSharing(SearchAlgorithm):
             # Where rounding hides the change, a step up to twice too long lowers a quadratic.
             short = excess <= (2 if self.h.convex else 1) * (1 - SUFFICIENT_DECREASE)
             lower = rise < -SUFFICIENT_DECREASE * step.modelled - noise
-            accepted = all_finite(rise, excess) & (lower | short & (rise <= HIDDEN_NOISE * noise))
+            accepted = all_finite(rise, excess) & (lower | short & (rise <= _HIDDEN_NOISE * noise))
             growth = jnp.clip(jnp.nan_to_num(excess, nan=_GROWTH_RANGE[1]), *_GROWTH_RANGE)
             sigma = ratio(jnp.abs(coupled), step.squared_images)
             accepted |= step.modelled == 0
@@ -205,7 +203,8 @@ class CoordinateSharing(SearchAlgorithm):
         search = _with_norms(iterate.search, descent.rows)
         descent = _counted(descent, recount, search, active.round)
         x0, y = choose(active.x0, (descent.total, -slope), (iterate.x0, iterate.y))
-        return Iterate(sharing.Iterate(search, space.join(parts), x0, y), descent, iterate.waiting)
+        shared = smooth.Iterate(search, smooth.Split(y, x0), space.join(parts), None)
+        return Iterate(shared, descent, iterate.waiting)
 
     def needs_refresh(self, iterate: Iterate, iteration: Array) -> Array:
         rebuild = self.rounds.needs_refresh(iterate.shared, iteration)
@@ -226,9 +225,9 @@ class CoordinateSharing(SearchAlgorithm):
         return report._replace(x=iterate.x, step=step, rho=rho, lipschitz=rho)
 
     def record(self, iterate: Iterate) -> Record:
-        x = iterate.x
-        here = iterate.search._replace(x=x, evaluation=self.form.evaluate(x)[0], h=self.h.value(x))
-        return super().record(iterate.shared._replace(search=here))
+        x, search = iterate.x, iterate.search
+        here = search.point._replace(x=x, evaluation=self.form.evaluate(x)[0], h=self.h.value(x))
+        return super().record(iterate.shared._replace(search=search._replace(point=here)))
 
 
 def _block_step(
@@ -256,7 +255,7 @@ def _block_step(
     # A step that rounds to nothing was too short, unless the block is at rest.
     informed = all_finite(*estimates) & ((square > 0) | (dot(mapping, mapping) > 0))
     lipschitz, gain = (
-        jnp.where(informed, jnp.maximum(new, DAMPING * old), old)
+        jnp.where(informed, jnp.maximum(new, POWELL_DAMPING * old), old)
         for new, old in zip(estimates, (row.lipschitz, row.gain), strict=True)
     )
     length, before, after = dot(point, point), h.value(x), h.value(point)
@@ -276,13 +275,14 @@ def _block_step(
 
 def _with_norms(search: Search, rows: list[Row]) -> Search:
     total = jax.tree.map(lambda *parts: sum(p.sum() for p in parts), *(r.squares for r in rows))
-    return search._replace(
-        evaluation=search.evaluation._replace(terms=root(total.terms)),
+    point = search.point._replace(
+        evaluation=search.point.evaluation._replace(terms=root(total.terms)),
         distance=root(total.distance),
         length=root(total.length),
         response=root(total.response),
-        last_step=ratio(total.step, total.length),
+        way=ratio(total.step, total.length),
     )
+    return search._replace(point=point)
 
 
 def _counted(descent: Descent, recount: Array, search: Search, round_: Round) -> Descent:
@@ -290,12 +290,12 @@ def _counted(descent: Descent, recount: Array, search: Search, round_: Round) ->
     recount, recounting = descent.recount + recount, descent.recounting | round_.opens
     rounds = descent.rounds + round_.closes.astype(jnp.int32)
     judged = round_.closes & (rounds % _STAGE == 0)
-    slow = judged & (search.distance >= _CONTRACTION * descent.record)
+    slow = judged & (search.point.distance >= _CONTRACTION * descent.record)
     return descent._replace(
         total=jnp.where(round_.closes & recounting, recount, descent.total),
         recount=jnp.where(round_.closes, 0, recount),
         recounting=recounting,
         rounds=rounds,
-        record=jnp.where(judged, search.distance, descent.record),
+        record=jnp.where(judged, search.point.distance, descent.record),
         slow=slow,
     )

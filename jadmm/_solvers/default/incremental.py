@@ -11,7 +11,7 @@ modelled curvature along the active blocks' moves, and wₖ a block's share of t
 
 Stale blocks make the augmented Lagrangian no bound on the objective, so the safeguard rests on the
 true one, which `audit.py` gathers. Audited points are put to the acceptance test of
-`quasi_newton.py`. If they keep failing, the run goes back to the best and takes that method's own
+`search.py`. If they keep failing, the run goes back to the best and takes that method's own
 steps, each of which waits for every block. It takes more of them each time.
 
 References:
@@ -34,7 +34,7 @@ from jadmm._results.solution import Record
 from jadmm._solvers.default.audit import Audit
 from jadmm._solvers.default.renewal import Secant, Standing, Window
 from jadmm._solvers.default.search import Search
-from jadmm._solvers.default.smooth import SearchAlgorithm
+from jadmm._solvers.default.search_algorithm import SearchAlgorithm
 from jadmm._solvers.iteration import Active, Drift
 from jadmm._solvers.metrics.metric import Metric
 
@@ -118,6 +118,9 @@ class Iterate(NamedTuple):
         """c·M."""
         return self.search.metric.scaled(self.penalty)
 
+    def _carriers(self, variables: dict[str, Array]) -> list[tuple[Array, Array]]:
+        return [(self.blocks.gradient, -variables["y"])]
+
     def _documented(self) -> dict[str, Array]:
         """For checkpoints: all of this can be rebuilt from x."""
         return {}
@@ -139,10 +142,10 @@ class IncrementalConsensus(SearchAlgorithm):
             blocks=blocks,
             sums=_summed(blocks, x),
             penalty=zero + 1,
-            progress=Estimates(search.distance, zero, search.evaluation.terms),
+            progress=Estimates(search.point.distance, zero, search.point.evaluation.terms),
             search=search,
             audit=Audit.closed(x, count),
-            renewal=Window.new(now) if self.method.plan.assembled else Secant.new(now),
+            renewal=Window.new(now) if self.plan.is_newton else Secant.new(now),
             passes=zero,
             next_audit=zero + _AUDIT_INTERVAL,
             waits=jnp.int32(0),
@@ -150,8 +153,8 @@ class IncrementalConsensus(SearchAlgorithm):
         )
 
     def drift(self, iterate: Iterate) -> Drift:
-        search = iterate.search
-        drift = self.method.drift(search, summed(*self.form.evaluate(search.x)), search.response)
+        search, point = iterate.search, iterate.search.point
+        drift = self.method.drift(search, summed(*self.form.evaluate(point.x)), point.response)
         return drift._replace(rounding=_REORDERING * drift.rounding)
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
@@ -169,18 +172,17 @@ class IncrementalConsensus(SearchAlgorithm):
     def _center_step(self, iterate: Iterate, active: Array) -> Iterate:
         search, audit, sums, waiting = iterate.search, iterate.audit, iterate.sums, iterate.waiting
         # The model is centred on the last x₀, from which an inner solver has the least way to go.
-        gradient = sums.gradient - iterate.metric.times(sums.offset / sums.weight)
-        free = search._replace(
-            x=iterate.x,
-            evaluation=search.evaluation._replace(gradient=gradient),
-            memoryless=search.memoryless and search.memoryless.new(search.memoryless.mapping),
+        gradient = sums.gradient - iterate.metric.matvec(sums.offset / sums.weight)
+        free = _moved(search, iterate.x, gradient)
+        free = free._replace(
             stagnation=search.stagnation._replace(idle=jnp.int32(0)),
+            retry=jax.tree.map(jnp.zeros_like, search.retry),
         )
         model = choose(waiting, search, free)._replace(metric=iterate.metric)
         moves = active & ~(waiting & audit.open)
         trial = when(moves, lambda _: self.method.propose(model).trial, search.trial, self.unrolled)
         moves &= waiting | all_finite(trial.point)
-        x = jnp.where(moves, jnp.where(waiting, search.x, trial.point), iterate.x)
+        x = jnp.where(moves, jnp.where(waiting, search.point.x, trial.point), iterate.x)
         distance = jnp.maximum(*(norm(g + trial.subgradient) for g in (gradient, sums.gradient)))
         opens = active & ~audit.open & (waiting | (iterate.passes >= iterate.next_audit))
         return iterate._replace(
@@ -199,7 +201,7 @@ class IncrementalConsensus(SearchAlgorithm):
         def move(g: BlockLoss, old: Copy) -> tuple[Copy, tuple[Sums, Moves]]:
             value, gradient = jax.value_and_grad(g)(target)
             s, finite = target - old.x, all_finite(value, gradient)
-            modelled, noise = dot(s, metric.times(s)), rounding(jnp.abs(old.gradient))
+            modelled, noise = dot(s, metric.matvec(s)), rounding(jnp.abs(old.gradient))
             seen = jnp.abs(dot(s, gradient - old.gradient)) - dot(jnp.abs(s), noise)
             most = _WILD * c * modelled
             tame = finite & ((seen <= most) | waiting)
@@ -226,9 +228,7 @@ class IncrementalConsensus(SearchAlgorithm):
 
     def _bounded(self, c: Array) -> Array:
         """A Hessian is the true curvature, so no step goes beyond Newton's."""
-        return jnp.clip(
-            c, 1 if self.method.plan.assembled else 1 / _WIDEST_PENALTY, _WIDEST_PENALTY
-        )
+        return jnp.clip(c, 1 if self.plan.is_newton else 1 / _WIDEST_PENALTY, _WIDEST_PENALTY)
 
     def _needs_metric(self, iterate: Iterate) -> Array:
         now = _standing(iterate)
@@ -247,22 +247,22 @@ class IncrementalConsensus(SearchAlgorithm):
     def _judged(self, iterate: Iterate) -> Iterate:
         """Put the audited point to the acceptance test."""
         before, waiting = iterate.search, iterate.waiting
-        s = before.trial.point - before.x
-        sBs = jnp.where(waiting, before.trial.sBs, dot(s, before.metric.times(s)))
+        s = before.trial.point - before.point.x
+        sBs = jnp.where(waiting, before.trial.sBs, dot(s, before.metric.matvec(s)))
         before = before._replace(trial=before.trial._replace(sBs=sBs))
         search, accepted = self.method.conclude(before, iterate.audit.evaluation)
         search = search._replace(metric=choose(waiting, search.metric, before.metric))
         waits = iterate.waits - (waiting & accepted).astype(jnp.int32)
-        x = jnp.where(waiting, search.x, iterate.x)
+        x = jnp.where(waiting, search.point.x, iterate.x)
         audit = Audit.closed(x, self.form.count)
         iterate = iterate._replace(x=x, search=search, audit=audit, waits=waits)
-        return choose(~waiting & (search.rejections >= _STRIKES), _retreated(iterate), iterate)
+        return choose(~waiting & (search.streak <= -_STRIKES), _retreated(iterate), iterate)
 
     def _renewed(self, iterate: Iterate) -> Iterate:
         now, search = _standing(iterate), iterate.search
         new, factor = iterate.renewal.renewed(self.form, self.method, now)
         return iterate._replace(
-            search=new._replace(x=search.x, evaluation=search.evaluation),
+            search=new._replace(point=search.point),
             renewal=iterate.renewal.new(now),
             penalty=jnp.where(
                 now.is_first | now.waiting, 1, self._bounded(factor * iterate.penalty)
@@ -281,7 +281,7 @@ class IncrementalConsensus(SearchAlgorithm):
         value, gradient = jax.value_and_grad(self.form.smooth)(x)
         mapping = gradient_mapping(x, gradient, self.h, jnp.ones_like(value))
         weights = iterate.blocks.weight[:, None] / iterate.sums.weight
-        multiplier = iterate.y + weights / 2 * jax.vmap(iterate.metric.times)(residual)
+        multiplier = iterate.y + weights / 2 * jax.vmap(iterate.metric.matvec)(residual)
         losses, h = self.form.map(lambda g, x: g(x), iterate.xs).sum(), self.h.value(x)
         lagrangian = losses + h + dot(multiplier, residual)
         return Record(value + h, lagrangian, norm(residual), dot(mapping, mapping))
@@ -291,11 +291,15 @@ def _summed(blocks: Copy, x: Array) -> Sums:
     return Sums(blocks.gradient.sum(axis=0), blocks.weight @ (blocks.x - x), blocks.weight.sum())
 
 
+def _moved(search: Search, x: Array, gradient: Array) -> Search:
+    """The search as if it stood at x, with this gradient."""
+    evaluation = search.point.evaluation._replace(gradient=gradient)
+    return search._replace(point=search.point._replace(x=x, evaluation=evaluation))
+
+
 def _standing(iterate: Iterate) -> Standing:
     search, sums, waiting = iterate.search, iterate.sums, iterate.waiting
-    here = search._replace(
-        x=iterate.x, evaluation=search.evaluation._replace(gradient=sums.gradient)
-    )
+    here = _moved(search, iterate.x, sums.gradient)
     mean = iterate.x + sums.offset / sums.weight
     search = choose(waiting, search, here)
     return Standing(search, mean, iterate.blocks.weight, iterate.passes, waiting)
@@ -305,7 +309,9 @@ def _retreated(iterate: Iterate) -> Iterate:
     """The search takes over. Its metric was learnt along the failed way, and is due for renewal."""
     search = iterate.search
     return iterate._replace(
-        search=search._replace(metric=iterate.metric, rejections=jnp.int32(0), age=search.lifetime),
+        search=search._replace(
+            metric=iterate.metric, streak=0 * search.streak, age=search.lifetime
+        ),
         penalty=jnp.ones_like(iterate.penalty),
         renewal=iterate.renewal.new(_standing(iterate)),
         waits=iterate.next_waits,
@@ -316,10 +322,10 @@ def _retreated(iterate: Iterate) -> Iterate:
 def _estimated(iterate: Iterate) -> Iterate:
     """With a search that stands at x₀, on the strength of the running estimates."""
     search, progress = iterate.search, iterate.progress
-    here = search._replace(
-        evaluation=search.evaluation._replace(terms=progress.terms),
+    here = search.point._replace(
+        evaluation=search.point.evaluation._replace(terms=progress.terms),
         distance=progress.distance,
-        last_step=progress.last_step,
+        way=progress.last_step,
     )
-    search = choose(iterate.waiting, search, here)._replace(metric=iterate.metric)
-    return iterate._replace(search=search)
+    point = choose(iterate.waiting, search.point, here)
+    return iterate._replace(search=search._replace(point=point, metric=iterate.metric))

@@ -15,8 +15,14 @@ from jax import Array
 
 from jadmm._linalg.equilibration import equilibrated
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import norm, ratio, sums
-from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
+from jadmm._linalg.vectors import epsilon, norm, ratio, select, sums
+from jadmm._solvers.metrics.metric import POWELL_DAMPING, Hessian, Model, Outcome, Trial
+
+# All were chosen on the random sweep and the hard functions.
+_WILD = 1e3  # a trial that met this many times the modelled curvature gives no secant pair
+_MOST_PAIRS = 2  # rejections in a row that are answered by a secant update
+_GENTLE_GROWTH = 1.2  # of B, beside such an update
+_LEAST_SHARE = 0.01  # of a negative curvature: a smaller B would overflow in time, and gain nothing
 
 
 class BarzilaiBorwein(NamedTuple):
@@ -31,36 +37,49 @@ class BarzilaiBorwein(NamedTuple):
     def diagonal(self) -> Array:
         return self.bound
 
-    @property
-    def exact(self) -> bool:
-        return False
-
-    def times(self, v: Array) -> Array:
+    def matvec(self, v: Array) -> Array:
         return self.bound * v
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
-        return plain
+    def minimise(self, model: Model) -> Trial:
+        return model.gradient_step(self.bound)
 
-    def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "BarzilaiBorwein":
+    def updated(self, outcome: Outcome, unrolled: bool) -> "BarzilaiBorwein":
+        s, (usable, growth) = outcome.step, secant_rule(outcome)
         scaled = s if self.units is None else self.units * s
-        square, rise = sums(scaled**2, s * change)
-        curvature = ratio(rise, square)
-        flatter = jnp.where(square > 0, DAMPING * self.base, self.base)
-        new = jnp.where(curvature > 0, curvature, flatter)
-        return self._replace(base=jnp.where(usable, new, self.base))
+        curvature = ratio(*sums(s * outcome.change, scaled**2))
+        new = select(curvature > 0, curvature, flattening(curvature, self.base) * self.base)
+        return self._replace(base=growth * select(usable, new, self.base))
 
     def scaled(self, factor: Array) -> "BarzilaiBorwein":
         return self._replace(base=self.base * factor)
 
-    def rebuilt(self, model: Model, curvature: Curvature) -> "BarzilaiBorwein":
+    def rebuilt(
+        self, model: Model, hessian: Hessian, guess: Array, afresh: Array
+    ) -> "BarzilaiBorwein":
         if self.units is None:
-            return BarzilaiBorwein(curvature.guess)
-        return BarzilaiBorwein(*in_better_units(self.units, model, curvature))
+            return BarzilaiBorwein(guess)
+        return BarzilaiBorwein(*in_better_units(self.units, model, hessian, guess))
 
 
-def in_better_units(units: Array, model: Model, curvature: Curvature) -> tuple[Array, Array]:
+def secant_rule(outcome: Outcome) -> tuple[Array, Array]:
+    """Whether a quasi-Newton metric may learn from this trial, and by what it then grows."""
+    tame = (outcome.excess > 1) & (outcome.excess < _WILD) & (outcome.streak >= -_MOST_PAIRS)
+    growth = select(outcome.accepted, 1, select(tame, _GENTLE_GROWTH, outcome.growth))
+    return outcome.accepted | tame, growth
+
+
+def flattening(curvature: Array, modelled: Array) -> Array:
+    """The factor for B after a step that met no positive curvature, and so shows B too large."""
+    return jnp.clip(_LEAST_SHARE * jnp.abs(curvature) / modelled, POWELL_DAMPING, 1)
+
+
+def in_better_units(
+    units: Array, model: Model, hessian: Hessian, guess: Array
+) -> tuple[Array, Array]:
     """A typical curvature, and the units that equilibrate the Hessian, in which it holds."""
-    product, probe = curvature.hessian.times(model.x), probe_like(model.x)
-    units = model.regularizer.evened(equilibrated(product, units))
-    seen = norm(product(probe / units) / units) / norm(probe)
-    return jnp.where(jnp.any(units != 1) & (seen > 0), seen, curvature.guess), units
+    units, probe = model.h.evened(equilibrated(hessian.times, units)), probe_like(model.x)
+    seen = norm(hessian.times(probe / units) / units) / norm(probe)
+    # Where f is all but flat, the step must still be of a length that rejections can undo.
+    length = jnp.maximum(norm(units * model.x), norm(units))
+    least = epsilon(seen) * norm(model.gradient / units) / length
+    return select(jnp.any(units != 1) & (seen > 0), jnp.maximum(seen, least), guess), units

@@ -1,106 +1,144 @@
-"""The prox in a metric B, by ADMM between the quadratic and h. It works for any prox.
+"""The prox of h in a metric B, by ADMM with a penalty for each variable. It works for any prox.
 
-To minimise ⟨∇g, s⟩ + ½sᵀBs + h(z) subject to z = x + s, with a diagonal penalty R and multiplier ξ:
+To minimise ⟨g, s⟩ + ½sᵀBs + h(z) subject to z = x + s, with a diagonal penalty R and multiplier ξ:
 
-    r  = (B + R)⁻¹(R(z − x) − ∇g − ξ) − (z − x)
-    z⁺ = prox of h, with steps R⁻¹, at v = z + αr + R⁻¹ξ
+    s  = (B + R)⁻¹(R(z − x) − g − ξ)
+    z⁺ = prox of h, with steps R⁻¹, at v = x + s + R⁻¹ξ
     ξ⁺ = R(v − z⁺)
 
+With one R, ADMM crawls along the flat directions of B, which collinear features make. So after each
+batch of iterations Rᵢ moves towards |Δξᵢ/Δzᵢ|, the curvature of h that the last iteration met. It
+rises for a variable that h holds at a kink or a bound, and falls for one that h leaves free. In the
+limit an iteration is a semismooth Newton step, which is exact once the active set is right.
+
+Which points the prox of a nonconvex h leaves fixed depends on its step. Such an h therefore keeps a
+short step, at which its prox is applied to a gradient step from x + s.
+
+Only B + R is factorised, so B need not be positive definite in the variables that h holds.
+
 References:
-    Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via
-    the alternating direction method of multipliers", Found. Trends Mach. Learn. 3(1), 2011.
+    Xu, Figueiredo and Goldstein, "Adaptive ADMM with spectral penalty parameter selection", AISTATS
+    2017, for the penalty as a curvature.
+    Hintermüller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton
+    method", SIAM J. Optim. 13(3), 2002, for the limit.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jadmm._linalg.definite import largest_eigenvalue
-from jadmm._linalg.loops import repeat
-from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import dot, epsilon, ratio, rounding
-from jadmm._solvers.metrics.metric import Budget, Model, Trial
+from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.hessian import Map
+from jadmm._linalg.loops import choose, repeat
+from jadmm._linalg.vectors import dot, epsilon, select
+from jadmm._solvers.metrics.metric import Model, Trial, safe_metric
 
-_RELAXATION = 1.7  # α for a convex h, from the range 1.5 to 1.8 of Boyd et al., section 3.4.3
-# It is fastest near the geometric mean (power ½) of the extreme curvatures of the variables that h
-# leaves free, and with a larger penalty on those that it holds. Chosen on the regressions.
-_FREE_POWER, _HELD_POWER = 0.55, 0.3
-_INVERSE_STEPS = 4  # of the power method, for the least curvature
-WIDEST_SPECTRUM = 1e6  # κ of B, at which it needs some 10√κ iterations for half the digits
+# All were chosen on the tables and the random sweep.
+_FIRST_PENALTY = 0.1  # R over the diagonal of B
+_ADAPTATION = 30  # the largest factor by which one batch changes R
+_PROX_ROUNDING = 2  # units in the last place
 
 
-class Quadratic(Protocol):
+class Budget(NamedTuple):
+    """A batch has one factorisation and one test, at which a GPU waits for the host."""
+
+    batch: int  # iterations
+    most_batches: int
+    accuracy: float  # of the step: the forcing term of an inexact Newton method
+
+
+class Shiftable(Protocol):
+    """A metric that can be factorised with a diagonal added."""
+
     @property
-    def penalty(self) -> Array:
-        """The diagonal of R."""
+    def bound(self) -> Array: ...
 
-    def times(self, v: Array) -> Array:
-        """Bv."""
+    def matvec(self, v: Array, /) -> Array: ...
 
-    def resolvent(self, v: Array) -> Array:
-        """(B + R)⁻¹v."""
+    def resolvent(self, penalty: Array, unrolled: bool) -> tuple[Map, Array]:
+        """The product with (B + diag(penalty))⁻¹, and whether that matrix is positive definite."""
 
 
-def by_admm(metric: Quadratic, model: Model, plain: Trial, budget: Budget, batch: int = 1) -> Trial:
-    """From the plain step, which is also the answer if the iterations do not better it."""
-    return model.or_else(admm_steps(metric, model, plain, budget, batch)[0], plain)
+class _Iterate(NamedTuple):
+    z: Array
+    multiplier: Array  # ξ
+    previous: tuple[Array, Array]  # z and ξ
+    forward: Array  # a gradient step on the quadratic from x + s, in the diagonal metric
 
 
-def admm_steps(
-    metric: Quadratic, model: Model, plain: Trial, budget: Budget, batch: int
-) -> tuple[Trial, Array]:
-    """Where they end, and the square of their last residual in the norm of R.
-
-    They are tested for their end once in a `batch`, since a GPU waits for the host at each test.
-    """
-    x, penalty = model.x, metric.penalty
-    relaxation = _RELAXATION if model.regularizer.convex else 1
-
-    def iterate(z: Array, subgradient: Array) -> tuple[Array, Array, Array]:
-        residual = metric.resolvent(penalty * (z - x) - model.gradient - subgradient) - (z - x)
-        return *model.prox(z + relaxation * residual + subgradient / penalty, penalty), residual
-
-    def tested(carry: tuple) -> tuple[Array, Array, Array, Array]:
-        z, subgradient, *_ = carry
-        z, subgradient, residual = lax.fori_loop(
-            0, batch, lambda _, now: iterate(*now[:2]), (z, subgradient, z)
-        )
-        accuracy = budget.accuracy / budget.boost.astype(x.dtype)
-        allowed = (accuracy * (z - x)) ** 2 + (epsilon(x) * x) ** 2
-        return z, subgradient, dot(penalty, residual**2 - allowed) > 0, dot(penalty, residual**2)
-
-    begin, batches = (
-        (plain.point, plain.subgradient, jnp.ones((), bool), plain.sBs),
-        budget.iterations // batch,
-    )
-    limit = batches if budget.unrolled else batches * budget.boost
-    begin = tested(begin) if batch > 1 else begin  # the first needs no test
-    z, subgradient, _, error = repeat(lambda carry: carry[2], tested, begin, limit, budget.unrolled)
-    return model.trial(z, subgradient, dot(z - x, metric.times(z - x))), error
+class _Progress(NamedTuple):
+    z: Array
+    multiplier: Array
+    trial: Trial
+    open: Array  # whether another batch is needed
 
 
-def tuned_penalty(matrix: Array, top: Array, weights: Array, model: Model) -> Array:
-    """R for a dense B, in the units in which the mean curvature is 1."""
-    h = model.regularizer
-    if h.absent or not h.convex:  # a nonconvex prox is safe only at a short step
-        return 0 * top if h.absent else top
-    steps = 1 / (top * weights).reshape(model.x.shape)
-    free = _is_free(model, steps if h.entry_steps else steps.min()).ravel()
-    part = jnp.where(free & free[:, None], matrix, top * jnp.eye(len(matrix), dtype=matrix.dtype))
-    factor = lax.linalg.cholesky(part, symmetrize_input=False)
-    least = 1 / largest_eigenvalue(lambda v: cho_solve((factor, True), v), weights, _INVERSE_STEPS)
-    least = jnp.where(least > 0, least, rounding(top))
-    powers = jnp.where(free, _FREE_POWER, _HELD_POWER) if h.entry_steps else _FREE_POWER
-    return least ** jnp.asarray(powers, least.dtype)
+def first_penalty(h: Regularizer, x: Array) -> Array | None:
+    """`Trial.penalty` before the first step."""
+    shape = () if h.convex and not h.has_steps else x.shape
+    return None if h.absent else jnp.full(shape, _FIRST_PENALTY**2 if h.convex else 1, x.dtype)
 
 
-def _is_free(model: Model, step: Array) -> Array:
-    """The entries that the prox passes on, and does not hold at a kink or a bound."""
-    x, descent = model.x, step * model.gradient
-    nudge = epsilon(x) ** 0.5 * (jnp.abs(x - descent) + jnp.abs(descent)) * probe_like(x)
-    points = jnp.stack([x - descent, x - descent + nudge])
-    near, far = jax.vmap(model.regularizer.prox, (0, None))(points, step)
-    return ratio(far - near, nudge) > 0.5
+def by_admm(metric: Shiftable, model: Model, diagonal: Array, budget: Budget) -> Trial:
+    """R is measured against the `diagonal`, which is about B's."""
+    x, h, eps = model.x, model.h, epsilon(model.x)
+    if not h.convex:
+        diagonal = safe_metric(h, metric.bound)
+    elif diagonal.ndim:  # R is also the metric of the prox
+        diagonal = h.evened(diagonal) if h.has_steps else jnp.exp(jnp.log(diagonal).mean())
+
+    def batch(carry: _Progress) -> _Progress:
+        z, multiplier, relative = carry.z, carry.multiplier, carry.trial.penalty
+        assert relative is not None
+        penalty = relative * diagonal
+        solve, ok = metric.resolvent(penalty, model.unrolled)
+
+        def iterate(_: Array, last: _Iterate) -> _Iterate:
+            gap = last.z - x
+            s = solve(penalty * gap - model.gradient - last.multiplier)
+            forward = x + s + (last.multiplier + penalty * (s - gap)) / diagonal
+            if h.convex:
+                z, multiplier = model.prox(x + s + last.multiplier / penalty, penalty)
+            else:
+                z, multiplier = model.prox(forward, diagonal)
+            return _Iterate(z, multiplier, last[:2], forward)
+
+        end = lax.fori_loop(0, budget.batch, iterate, _Iterate(z, multiplier, (z, z), z))
+        point, subgradient = end[:2]
+        if h.convex and h.entry_steps:
+            # An extreme R costs z or ξ their last digits, which a prox at a moderate step restores.
+            point, subgradient = model.prox(end.forward, diagonal)
+        sBs = dot(point - x, metric.matvec(point - x))
+        primal = (end.z - end.previous[0]) ** 2
+        dual = ((end.multiplier - end.previous[1]) / penalty) ** 2
+        noise = (_PROX_ROUNDING * eps * (jnp.abs(x) + jnp.abs(end.multiplier) / penalty)) ** 2
+        if not h.entry_steps:  # a held entry's rounding must not set the penalty of the free ones
+            held = (primal == 0) & (dual <= noise)
+            dual, noise = select(held, 0, dual), select(held, 0, noise)
+        moved = (point - end.z) ** 2
+        error = jnp.sum(penalty * (primal + dual - noise) + diagonal * (moved - noise))
+        relative *= _balance(h, primal + noise, dual + noise)
+        relative = lax.stop_gradient(jnp.minimum(jnp.maximum(relative, eps), eps**-0.5))
+        ok &= jnp.isfinite(error)
+        trial = Trial(point, subgradient, sBs, ok, relative, carry.trial.well_conditioned)
+        inexact = error > budget.accuracy**2 * jnp.abs(sBs)
+        return _Progress(end.z, end.multiplier, trial, trial.ok & inexact)
+
+    assert model.last.penalty is not None
+    # The active set may have changed, so the penalties go half the way back to the diagonal.
+    first = model.last._replace(point=x, penalty=jnp.sqrt(model.last.penalty))
+    begin = _Progress(x, first.subgradient, first, jnp.ones((), bool))
+    trial = repeat(
+        lambda carry: carry.open, batch, begin, budget.most_batches, model.unrolled
+    ).trial
+    return choose(trial.ok, trial, first._replace(ok=trial.ok))
+
+
+def _balance(h: Regularizer, primal: Array, dual: Array) -> Array:
+    """The factor for R, from the squares of Δz and of Δξ/R."""
+    if h.convex and not h.entry_steps:
+        primal, dual = (h.averaged(v) if h.has_steps else v.sum() for v in (primal, dual))
+    tiny = float(jnp.finfo(primal.dtype).tiny)
+    balance = jnp.sqrt((dual + tiny) / (primal + tiny))
+    return jnp.minimum(jnp.maximum(balance, 1 / _ADAPTATION), _ADAPTATION)

@@ -6,58 +6,51 @@ and W⁻¹Δ, the rows of S and Y. Then
     B = b·W(I − UᵀM⁻¹U)W,    U = [S; Y/b],    M = [[SSᵀ, L], [Lᵀ, −E]],
 
 where L and E are the part below the diagonal, and the diagonal, of SYᵀ/b, and b = ΔᵀΔ/sᵀΔ for the
-newest pair. The Woodbury identity turns each solve with B into one of size twenty.
+newest pair. The Woodbury identity turns a solve with B plus a diagonal into one of size twenty.
 
 References:
     Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and their use in limited
     memory methods", Math. Program. 63, 1994.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.hessian import Map
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import dot, epsilon, norm, outer, ratio
-from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein, in_better_units
-from jadmm._solvers.metrics.inner_admm import by_admm
-from jadmm._solvers.metrics.metric import DAMPING, Budget, Curvature, Model, Trial
-from jadmm._solvers.metrics.semismooth_newton import by_newton
+from jadmm._linalg.vectors import dot, epsilon, norm, outer, ratio, select
+from jadmm._solvers.metrics.barzilai_borwein import flattening, in_better_units, secant_rule
+from jadmm._solvers.metrics.inner_admm import Budget, by_admm
+from jadmm._solvers.metrics.metric import Hessian, Model, Outcome, Trial
 
 _MEMORY = 10  # pairs, as in SciPy's L-BFGS-B
-# The inner ADMM's penalty as a multiple of b. Chosen on the random sweep; a nonconvex prox is safe
-# only at a short step.
-_CONVEX_PENALTY, _NONCONVEX_PENALTY = 0.2, 2.0
+# The model is rough, and so its minimiser may be. Both were chosen on the random sweep.
+_BUDGET = Budget(batch=3, most_batches=10, accuracy=0.2)
+_FEW_BATCHES = 3  # for a prox that is itself an iteration
 
 
 class LBFGS(NamedTuple):
     scale: Array  # multiplies the whole of B
     base: Array  # b
-    relative_penalty: Array  # R / (b·W²)
     pairs: Array  # S, with rows of length one, and then Y
     gram: Array  # their inner products
     stamps: Array  # when each pair came; 0 for an empty slot
-    cores: Array  # the small matrices between pairsᵀ and pairs, for `times` and `resolvent`
     top: Array  # the largest curvature that a pair shows
     units: Array  # the diagonal of W; 1 if the prox takes only one step for all entries
     warmup: Array  # steps for which it still acts as the Barzilai-Borwein metric
 
     @staticmethod
     def empty(x: Array, base: Array, h: Regularizer, warmup: int | Array) -> "LBFGS":
-        one, small = jnp.ones_like(base), jnp.zeros((2 * _MEMORY, 2 * _MEMORY), x.dtype)
-        penalty = 0 if h.absent else _CONVEX_PENALTY if h.convex else _NONCONVEX_PENALTY
+        one = jnp.ones_like(base)
         return LBFGS(
             scale=one,
             base=base,
-            relative_penalty=penalty * one,
             pairs=jnp.zeros((2 * _MEMORY, *x.shape), x.dtype),
-            gram=small,
+            gram=jnp.zeros((2 * _MEMORY, 2 * _MEMORY), x.dtype),
             stamps=jnp.zeros(_MEMORY, jnp.int32),
-            cores=jnp.stack([small, small]),
             top=base,
             units=jnp.ones_like(x) if h.has_steps else one,
             warmup=jnp.int32(warmup),
@@ -71,65 +64,65 @@ class LBFGS(NamedTuple):
     def bound(self) -> Array:
         return self.scale * self.top * self.units**2
 
-    @property
-    def penalty(self) -> Array:
-        return self.relative_penalty * self.diagonal
-
-    @property
-    def exact(self) -> bool:
-        return False
-
     def _project(self, v: Array) -> Array:
         return jnp.tensordot(self.pairs, v, v.ndim)
 
-    def _through(self, core: Array, v: Array) -> Array:
-        return v + jnp.tensordot(core @ self._project(v), self.pairs, 1)
+    def _middle(self) -> tuple[Array, Array]:
+        """The factors that make U of the pairs, and M. An empty slot gets a one on the diagonal."""
+        weights = jnp.repeat(jnp.stack([jnp.ones_like(self.base), 1 / self.base]), _MEMORY)
+        gram = self.gram * outer(weights)
+        steps, cross = gram[:_MEMORY, :_MEMORY], gram[:_MEMORY, _MEMORY:]
+        later = select(self.stamps[:, None] > self.stamps, cross, 0)
+        middle = jnp.block([[steps, later], [later.T, -jnp.diag(jnp.diag(cross))]])
+        return weights, middle + jnp.diag(jnp.tile(self.stamps == 0, 2).astype(gram.dtype))
 
-    def times(self, v: Array) -> Array:
-        return self.scale * self.base * self.units * self._through(self.cores[0], self.units * v)
+    def matvec(self, v: Array) -> Array:
+        (weights, middle), v = self._middle(), self.units * v
+        mix = weights * jnp.linalg.solve(middle, weights * self._project(v))
+        return self.scale * self.base * self.units * (v - jnp.tensordot(mix, self.pairs, 1))
 
-    def resolvent(self, v: Array) -> Array:
-        divisor = self.scale * self.base * (1 + self.relative_penalty) * self.units
-        return self._through(self.cores[1], v / self.units) / divisor
+    def resolvent(self, penalty: Array | float, unrolled: bool) -> tuple[Map, Array]:
+        weights, middle = self._middle()
+        share = 1 / (1 + penalty / self.diagonal) if isinstance(penalty, Array) else 1.0
+        gram, axes = self.gram, tuple(range(1, self.pairs.ndim))
+        if jnp.ndim(share):
+            gram = jnp.tensordot(share * self.pairs, self.pairs, (axes, axes))
+        else:
+            gram *= share
+        core = jnp.linalg.inv(middle - gram * outer(weights)) * outer(weights)
 
-    def newton(self, residual: Array, jacobian: Callable[[Array], Array]) -> Array:
-        weights, middle = _middle(self.gram, self.stamps, self.base)
-        # In these units the Jacobian of the prox is symmetric.
-        passed = jax.vmap(lambda v: self.units * jacobian(v / self.units))(self.pairs)
-        residual, axes = residual / self.units, tuple(range(1, self.pairs.ndim))
-        system = middle - jnp.tensordot(passed, self.pairs, (axes, axes)) * outer(weights)
-        mix = jnp.linalg.solve(system, weights * jnp.tensordot(passed, residual, residual.ndim))
-        return (residual + jnp.tensordot(weights * mix, self.pairs, 1)) * self.units / self.diagonal
+        def solve(v: Array) -> Array:
+            v = v / self.units
+            v += jnp.tensordot(core @ self._project(share * v), self.pairs, 1)
+            return share * v / (self.scale * self.base * self.units)
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
-        if model.regularizer.absent:  # then R is zero
-            return model.newton_step(-self.resolvent(model.gradient))
+        return solve, jnp.ones((), bool)
 
-        def admm(_: Trial) -> Trial:
-            return by_admm(self, model, plain, budget)
-
-        def newton(_: Trial) -> Trial:
-            trial = by_newton(self, model, budget.unrolled)
-            return when(~model.is_lowered_by(trial), admm, trial, budget.unrolled)
-
-        solver = newton if model.regularizer.differentiable else admm
-        # With an empty memory B is diagonal, and the plain step exact.
-        return when(self.stamps.any() & wanted, solver, plain, budget.unrolled)
+    def minimise(self, model: Model) -> Trial:
+        if model.h.absent:
+            return model.newton_step(self.resolvent(0.0, model.unrolled)[0])
+        budget = _BUDGET if model.h.closed_form else _BUDGET._replace(most_batches=_FEW_BATCHES)
+        # With an empty memory B is diagonal, and a proximal gradient step is exact.
+        empty, unrolled = ~self.stamps.any(), model.unrolled
+        trial = when(empty, lambda _: model.gradient_step(self.bound), model.last, unrolled)
+        return when(~empty, lambda _: by_admm(self, model, self.diagonal, budget), trial, unrolled)
 
     def scaled(self, factor: Array) -> "LBFGS":
         return self._replace(scale=self.scale * factor)
 
-    def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> "LBFGS":
-        s, change = jnp.where(usable, s, 0) * self.units, jnp.where(usable, change, 0) / self.units
+    def updated(self, outcome: Outcome, unrolled: bool) -> "LBFGS":
+        usable, growth = secant_rule(outcome)
+        s = select(usable, outcome.step, 0) * self.units
         length, early = norm(s), self.warmup > 0
-        s, change = ratio(s, length), ratio(change, length)
-        b = BarzilaiBorwein(self.scale * self.top).updated(s, change, usable, unrolled).bound
-        diagonal = self._replace(scale=jnp.ones_like(b), base=b, top=b, warmup=self.warmup - 1)
+        s, change = ratio(s, length), ratio(select(usable, outcome.change, 0) / self.units, length)
+        curvature = dot(s, change)
         # A pair without positive curvature cannot be kept, but it does say that B is too large.
-        curved = dot(s, change) > epsilon(s) ** 0.5 * norm(change)
-        flatter = self.scaled(jnp.where(length > 0, DAMPING, 1).astype(s.dtype))
-        metric = choose(early, diagonal, flatter)
-        return when(curved & ~early, lambda m: m._with_pair(s, change), metric, unrolled)
+        curved = curvature > epsilon(s) ** 0.5 * norm(change)
+        flatter = self.scaled(select(usable, flattening(curvature, self.scale * self.base), 1))
+        scalar = self._replace(scale=jnp.ones_like(length), base=curvature, top=curvature)
+        metric = choose(curved & early, scalar, flatter)._replace(warmup=self.warmup - 1)
+        metric = when(curved & ~early, lambda m: m._with_pair(s, change), metric, unrolled)
+        return metric.scaled(growth)
 
     def _with_pair(self, s: Array, change: Array) -> "LBFGS":
         slot, gram = jnp.argmin(self.stamps), self.gram
@@ -141,31 +134,14 @@ class LBFGS(NamedTuple):
             row = new._project(vector)
             gram = gram.at[index].set(row).at[:, index].set(row)
         # Entries held at a bound or at zero say nothing about the curvature that matters.
-        base = dot(change, jnp.where(s == 0, 0, change)) / dot(s, change)
+        base = dot(change, select(s == 0, 0, change)) / dot(s, change)
         top = ratio(jnp.diagonal(gram)[_MEMORY:], jnp.diagonal(gram, _MEMORY)).max()
-        cores = _cores(gram, new.stamps, base, self.relative_penalty)
-        return new._replace(scale=jnp.ones_like(base), base=base, gram=gram, cores=cores, top=top)
+        return new._replace(scale=jnp.ones_like(base), base=base, gram=gram, top=top)
 
-    def rebuilt(self, model: Model, curvature: Curvature) -> "LBFGS":
+    def rebuilt(self, model: Model, hessian: Hessian, guess: Array, afresh: Array) -> "LBFGS":
         """The pairs are kept if the units still fit and the steps make progress."""
-        x, units, base = model.x, self.units, curvature.guess
-        if model.regularizer.has_steps:
-            base, units = in_better_units(units, model, curvature)
-        new = LBFGS.empty(x, base, model.regularizer, self.warmup)._replace(units=units)
-        return choose(jnp.any(units != self.units) | curvature.stuck, new, self)
-
-
-def _middle(gram: Array, stamps: Array, base: Array) -> tuple[Array, Array]:
-    """The factors that make U of the pairs, and M. An empty slot gets a one on the diagonal."""
-    weights = jnp.repeat(jnp.stack([jnp.ones_like(base), 1 / base]), _MEMORY)
-    gram = gram * outer(weights)
-    cross = gram[:_MEMORY, _MEMORY:]
-    later = jnp.where(stamps[:, None] > stamps, cross, 0)
-    middle = jnp.block([[gram[:_MEMORY, :_MEMORY], later], [later.T, -jnp.diag(jnp.diag(cross))]])
-    return weights, middle + jnp.diag(jnp.tile(stamps == 0, 2).astype(gram.dtype))
-
-
-def _cores(gram: Array, stamps: Array, base: Array, relative_penalty: Array) -> Array:
-    weights, middle = _middle(gram, stamps, base)
-    shifted = (1 + relative_penalty) * middle - gram * outer(weights)
-    return jnp.linalg.inv(jnp.stack([-middle, shifted])) * outer(weights)
+        units, base = self.units, guess
+        if model.h.has_steps:
+            base, units = in_better_units(units, model, hessian, guess)
+        new = LBFGS.empty(model.x, base, model.h, self.warmup)._replace(units=units)
+        return choose(jnp.any(units != self.units) | afresh, new, self)

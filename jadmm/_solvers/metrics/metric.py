@@ -1,9 +1,9 @@
 """What a metric is, and the subproblem that it defines.
 
-A metric B is a positive definite model of the Hessian of g. With it, a proximal quasi-Newton method
+A metric B is a model of the Hessian of the smooth part f. With it, a proximal Newton-type method
 takes the step s that minimises the model
 
-    ⟨∇g(x), s⟩ + ½ sᵀBs + h(x + s),
+    ⟨∇f(x), s⟩ + ½ sᵀBs + h(x + s),
 
 which is the prox of h in that metric. It touches no data.
 
@@ -15,31 +15,27 @@ References:
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jadmm._inputs.regularizer import Regularizer
-from jadmm._linalg.arrow import Pattern
-from jadmm._linalg.hessian import dense, hessian_times
-from jadmm._linalg.loops import choose
-from jadmm._linalg.vectors import dot, rounding, weighted_square
+from jadmm._linalg.hessian import Map
+from jadmm._linalg.matrices import Matrix
+from jadmm._linalg.vectors import dot, weighted_square
 
-# Powell's damping (Math. Program. 14, 1978): where g curves less than this share of the model along
+# Powell's damping (Math. Program. 14, 1978): where f curves less than this share of the model along
 # a step, the model falls only to that share, and so stays positive definite.
-DAMPING = 0.2
-# The exact minimiser lowers ⟨∇g, s⟩ + h by at least sᵀBs. An inexact one must reach this share.
-_MODEL_DECREASE = 0.25
-# An inner solver stops at this error relative to the step. Chosen on the regression benchmarks.
-INNER_ACCURACY = 0.01
+POWELL_DAMPING = 0.2
 
 
 class Trial(NamedTuple):
-    """A point x + s that the model proposes."""
+    """The minimiser of a model, which is also the warm start for the next one."""
 
-    point: Array
-    subgradient: Array  # of h at the point
-    h: Array  # its value there
+    point: Array  # x + s
+    subgradient: Array  # of h at that point
     sBs: Array
+    ok: Array  # false if B could not be factorised; the point is then x
+    penalty: Array | None  # of the inner ADMM, relative to the diagonal of B; None if none runs
+    well_conditioned: Array | None = None  # as in `Curvature`; None if no Newton step can run
 
 
 class Model(NamedTuple):
@@ -47,77 +43,51 @@ class Model(NamedTuple):
 
     x: Array
     gradient: Array
-    regularizer: Regularizer
+    h: Regularizer
+    last: Trial
+    unrolled: bool  # as in `Execution`
 
     def prox(self, v: Array, weights: Array) -> tuple[Array, Array]:
         """The prox of h at v in a diagonal metric, and the subgradient that it certifies."""
-        step = 1 / (weights if self.regularizer.has_steps else jnp.max(weights))
-        point = self.regularizer.prox(v, step)
-        return point, (v - point) / step
-
-    def trial(self, point: Array, subgradient: Array, sBs: Array) -> Trial:
-        return Trial(point, subgradient, self.regularizer.value(point), sBs)
+        point = self.h.prox(v, 1 / weights)
+        return point, weights * (v - point)
 
     def gradient_step(self, weights: Array) -> Trial:
         """The minimiser for a diagonal B: a proximal gradient step."""
         point, subgradient = self.prox(self.x - self.gradient / weights, weights)
-        return self.trial(point, subgradient, weighted_square(weights, point - self.x))
+        sBs = weighted_square(weights, point - self.x)
+        return self.last._replace(point=point, subgradient=subgradient, sBs=sBs)
 
-    def newton_step(self, s: Array) -> Trial:
-        """The trial for s = −B⁻¹∇g, when there is no h."""
-        return self.trial(self.x + s, jnp.zeros_like(s), -dot(self.gradient, s))
-
-    def change(self, trial: Trial) -> Array:
-        """The model's value, up to a constant."""
-        return dot(self.gradient, trial.point - self.x) + trial.sBs / 2 + trial.h
-
-    def is_lowered_by(self, trial: Trial) -> Array:
-        """Where rounding hides the change of h, its subgradient tells it."""
-        s, here = trial.point - self.x, self.regularizer.value(self.x)
-        rise, by_slope = trial.h - here, dot(trial.subgradient, s)
-        noise = rounding(jnp.abs(here) + dot(jnp.abs(self.gradient), jnp.abs(self.x)))
-        rise = jnp.where(jnp.abs(rise - by_slope) <= noise, by_slope, rise)
-        return dot(self.gradient, s) + rise + _MODEL_DECREASE * trial.sBs < 0
-
-    def or_else(self, trial: Trial, fallback: Trial) -> Trial:
-        """No inner solver is monotone, so a step left half-made gives way to the fallback."""
-        return choose(self.is_lowered_by(trial), trial, fallback)
+    def newton_step(self, solve: Map) -> Trial:
+        """The minimiser if there is no h, given the product with B⁻¹."""
+        step = solve(self.gradient)
+        return self.last._replace(point=self.x - step, sBs=dot(self.gradient, step))
 
 
-class Budget(NamedTuple):
-    """What an inner solver may spend: `boost` times the iterations, for as much more accuracy."""
+def safe_metric(h: Regularizer, bound: Array) -> Array:
+    """A diagonal metric near a metric's `bound`, in which the prox of h can be taken."""
+    return h.evened(bound) if h.has_steps and bound.ndim else bound.max()
 
-    iterations: int
-    boost: Array
-    unrolled: bool
-    accuracy: float = INNER_ACCURACY
+
+class Outcome(NamedTuple):
+    """What the evaluation of a trial point showed."""
+
+    step: Array  # s
+    change: Array  # of the gradient; with s, the secant pair
+    factorised: Array  # the trial's `ok`
+    accepted: Array
+    sBs: Array
+    excess: Array  # f's curvature along s over the model's; infinite if f was not finite
+    streak: Array  # the trials accepted in a row, this one included; or minus those rejected
+    growth: Array  # the factor by which the model's curvature along a rejected step should grow
 
 
 class Hessian(NamedTuple):
-    """That of g, as functions of x."""
+    """That of f, at one point."""
 
-    times: Callable[[Array], Callable[[Array], Array]]
-    written: int  # array entries that one such product writes
-    # For a linear model: the matrix, or on request the same with each row's curvature positive.
-    by_rows: Callable[[Array, Array], Array] | None = None
-    pattern: Pattern | None = None  # if it is an arrow
-
-    @staticmethod
-    def of(smooth: Callable[[Array], Array], written: int) -> "Hessian":
-        return Hessian(lambda x: hessian_times(smooth, x), written)
-
-    def matrix(self, x: Array) -> Array:
-        return dense(self.times(x), x, self.written)
-
-
-class Curvature(NamedTuple):
-    """What a metric may be rebuilt from."""
-
-    hessian: Hessian
-    guess: Array  # the curvature to assume where the Hessian shows none
-    stuck: Array  # the metric has stopped making progress, so nothing in it is worth keeping
-    stale: Array  # if not, it has only lost its matrices
-    unrolled: bool
+    times: Map
+    # If asked for a convex model, and f is a linear model, it makes each row's curvature positive.
+    matrix: Callable[[Array], Matrix]
 
 
 class Metric(Protocol):
@@ -125,27 +95,27 @@ class Metric(Protocol):
 
     @property
     def diagonal(self) -> Array:
-        """That of B, roughly; a scalar if all entries are alike."""
+        """That of the Hessian, roughly; a scalar if all entries are alike."""
 
     @property
     def bound(self) -> Array:
-        """A diagonal metric at least as large as B, roughly."""
+        """A diagonal metric in which a proximal gradient step is safe."""
 
-    @property
-    def exact(self) -> Array | bool:
-        """Whether it was built from the Hessian itself, so that updates cannot better a new one."""
-
-    def times(self, v: Array) -> Array:
+    def matvec(self, v: Array, /) -> Array:
         """Bv."""
 
-    def minimise(self, model: Model, plain: Trial, wanted: Array | bool, budget: Budget) -> Trial:
-        """The prox in B. `plain` is the step in `bound`, which is returned unless `wanted`."""
+    def minimise(self, model: Model) -> Trial:
+        """The prox of h in this metric."""
 
-    def updated(self, s: Array, change: Array, usable: Array, unrolled: bool) -> Self:
-        """The secant update, if `usable`: B·s becomes the gradient's `change` along s."""
+    def updated(self, outcome: Outcome, unrolled: bool) -> Self:
+        """The metric for the next trial."""
 
     def scaled(self, factor: Array) -> Self:
         """factor·B."""
 
-    def rebuilt(self, model: Model, curvature: Curvature) -> Self:
-        """A metric for the Hessian at the model's x."""
+    def rebuilt(self, model: Model, hessian: Hessian, guess: Array, afresh: Array) -> Self:
+        """A metric for the Hessian at the model's x.
+
+        `guess` is the curvature to assume where the Hessian shows none. If `afresh`, this metric
+        has stopped making progress, and nothing in it is worth keeping.
+        """

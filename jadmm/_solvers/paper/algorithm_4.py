@@ -55,7 +55,7 @@ class Algorithm4(SweepAlgorithm):
         subproblem = Subproblem(
             smooth=lambda x0: self.form.coupling(x0) + penalty_terms(x0 - total, iterate.y, rho),
             curvature=rho + self.lipschitz(iterate),
-            force=norm(iterate.y) + rho * norm(total),
+            cancelling=norm(iterate.y) + rho * norm(total),
             regularizer=self.limit,
         )
         return minimise(subproblem, iterate.x0, unrolled=self.form.execution.unrolled)

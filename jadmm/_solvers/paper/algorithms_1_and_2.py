@@ -73,7 +73,7 @@ class Algorithm2(PaperConsensus):
         subproblem = Subproblem(
             smooth=lambda x: g(x) + dot(block.y + rho / 2 * (x - x0), x - x0),
             curvature=rho + lipschitz,
-            force=norm(block.y) + rho * norm(x0),
+            cancelling=norm(block.y) + rho * norm(x0),
         )
         if callable(self.solver.inner):
             space = self.form.space

@@ -102,15 +102,18 @@ class BlockSteps:
         tau = own + load.known + weight * load.squared_norm
         tau = jnp.where(tau > 0, tau, 1)
         exact, slope, prices = self.solver.exact, jax.grad(smooth)(row.x), row.prices
-        force, unrolled = load.squared_norm**0.5 * norm(multiplier), self.form.execution.unrolled
-        subproblem = Subproblem(smooth, tau, force, piece.regularizer)
+        cancelling, unrolled = (
+            load.squared_norm**0.5 * norm(multiplier),
+            self.form.execution.unrolled,
+        )
+        subproblem = Subproblem(smooth, tau, cancelling, piece.regularizer)
         if piece.rows:
 
             def tangent(x: Array) -> Array:
                 return dot(slope + tau / 2 * (x - row.x), x - row.x)
 
             subproblem = Subproblem(
-                smooth if exact else tangent, tau, force + norm(slope), piece.regularizer
+                smooth if exact else tangent, tau, cancelling + norm(slope), piece.regularizer
             )
             x, prices, solved = minimise_with_terms(subproblem, piece.rows, row.x, prices, unrolled)
         elif exact:

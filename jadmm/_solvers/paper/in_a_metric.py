@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from jadmm._inputs.node import PyTree
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
+from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.loops import when
 from jadmm._linalg.vectors import norm
 from jadmm._problems.form import Report
@@ -29,11 +30,11 @@ from jadmm._problems.residual import Target
 from jadmm._results.certificate import Certificate
 from jadmm._results.solution import Record
 from jadmm._solvers.iteration import Active
-from jadmm._solvers.metrics.factored import Factored
-from jadmm._solvers.metrics.metric import Hessian, Model
 from jadmm._solvers.paper import consensus
 from jadmm._solvers.paper.base import PaperAlgorithm, Upkeep
 from jadmm._solvers.paper.consensus import PaperConsensus
+from jadmm._solvers.paper.dense_metric import DenseMetric
+from jadmm._solvers.paper.metric_prox import MetricProx
 
 _FIRST_RENEWAL = 2  # as a power of two: the Hessian at the start is soon out of date
 
@@ -41,7 +42,7 @@ _FIRST_RENEWAL = 2  # as a power of two: the Hessian at the start is soon out of
 class Iterate(NamedTuple):
     x0: Array  # as the prox gave it: R⁻¹z₀ would lose its zeros, and its place in h's set
     scaled: consensus.Iterate  # in z
-    metric: Factored
+    metric: DenseMetric
 
     @property
     def x(self) -> Array:
@@ -59,6 +60,11 @@ class Iterate(NamedTuple):
     def upkeep(self) -> Upkeep:
         return self.scaled.upkeep
 
+    def _carriers(self, variables: dict[str, Array]) -> list[tuple[Array, Array]]:
+        xs = _product(variables["xs"], self.metric.root.mT)
+        y = _product(variables["y"], self.metric.inverse_root)
+        return [(self.scaled.xs, xs), (self.scaled.y, y)]
+
     def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         return {"x0": self.x0, "scaled": self.scaled._documented(), "metric": self.metric._asdict()}
@@ -70,7 +76,7 @@ class InAMetric(PaperAlgorithm):
         self.plain, self.form, self.name = plain, plain.form, f"{plain.name} in a dense metric"
         self.h, self.unrolled = plain.form.regularizer, plain.form.execution.unrolled
 
-    def _transformed(self, metric: Factored, h: Regularizer = NO_REGULARIZER) -> PaperConsensus:
+    def _transformed(self, metric: DenseMetric, h: Regularizer = NO_REGULARIZER) -> PaperConsensus:
         """The plain algorithm on the problem in z."""
         algorithm = copy.copy(self.plain)
         algorithm.form = self.form.composed(lambda z: metric.inverse_root @ z, h)
@@ -79,10 +85,12 @@ class InAMetric(PaperAlgorithm):
     def _prox(self, iterate: Iterate, v: Array, step: Array) -> Array:
         """argmin h(x) + ‖Rx − v‖²/(2·step), from x₀."""
         gradient = (iterate.scaled.x0 - v) @ iterate.metric.root / step
-        return iterate.metric.minimise(Model(iterate.x0, gradient, self.h), 1 / step, self.unrolled)
+        return iterate.metric.minimise(
+            MetricProx(iterate.x0, gradient, self.h), 1 / step, self.unrolled
+        )
 
     def start(self, x: Array) -> Iterate:
-        return Iterate(x, self.plain.start(x), Factored.identity(x))
+        return Iterate(x, self.plain.start(x), DenseMetric.identity(x))
 
     def resume(self, iterate: Iterate) -> Iterate:
         return iterate._replace(scaled=self._transformed(iterate.metric).resume(iterate.scaled))
@@ -108,8 +116,8 @@ class InAMetric(PaperAlgorithm):
         x, old, smooth = iterate.x0, iterate.metric, self.form.smooth
         gradient = jax.grad(smooth)(x)
         guess = jnp.where(norm(gradient) > 0, norm(gradient), 1) / jnp.maximum(norm(x), 1)
-        hessian = Hessian.of(smooth, self.form.written).matrix(x)
-        new = lax.stop_gradient(old.rebuilt(Model(x, gradient, self.h), hessian, guess))
+        hessian = dense(hessian_times(smooth, x), x, self.form.written)
+        new = lax.stop_gradient(old.rebuilt(MetricProx(x, gradient, self.h), hessian, guess))
         points, slopes = (new.root @ old.inverse_root).T, old.root @ new.inverse_root
         blocks = self.plain.mapped(iterate.scaled.blocks, points, slopes)
         return Iterate(

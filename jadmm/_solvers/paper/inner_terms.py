@@ -64,14 +64,14 @@ def minimise_with_terms(
             z, y = nearest(v)
             return problem.smooth(v) + rows.value(z) + dot(y, y / penalty) / 2
 
-        force = problem.force + norm(norms * now.y)
+        cancelling = problem.cancelling + norm(norms * now.y)
         inner = Subproblem(
-            smooth, (1 + now.penalty) * problem.curvature, force, problem.regularizer
+            smooth, (1 + now.penalty) * problem.curvature, cancelling, problem.regularizer
         )
         v, solved = minimise(inner, now.v)
         z, y = nearest(v)
         residual = norm((y - now.y) / (penalty * norms))
-        size = norm(v) + norm(z / norms) + force / inner.curvature
+        size = norm(v) + norm(z / norms) + cancelling / inner.curvature
         slow = residual > _CONTRACTION * now.residual
         higher = jnp.where(slow, jnp.minimum(_GROWTH * now.penalty, eps**_STIFFEST), now.penalty)
         solved &= residual <= eps**_SOLVED * size

@@ -57,6 +57,11 @@ class Iterate(consensus.Iterate):
 
     xs = x
 
+    def _carriers(self, variables: dict[str, Array]) -> list[tuple[Array, Array]]:
+        x0, count = variables["x0"], len(self.blocks.x)
+        u = variables["x"][len(x0) :].reshape(count, self.blocks.x.shape[1] - len(x0))
+        return [(self.blocks.x, jnp.hstack([jnp.broadcast_to(x0, (count, len(x0))), u]))]
+
     def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
         return {

@@ -1,40 +1,31 @@
-"""K as a dense matrix, factorised."""
+"""K as a dense matrix, factorised by Cholesky's method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg import cost
-from jadmm._linalg.cholesky import Cholesky, Factored, Inverse
+from jadmm._linalg import cost, matrices
 from jadmm._linalg.hessian import dense, hessian_times
+from jadmm._linalg.matrices import Cholesky, Inverse, padded
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.two_block import Map, TwoBlock
-from jadmm._solvers.systems.system import (
-    Gram,
-    Solved,
-    formed,
-    gram_cost,
-    of_identities,
-    of_others,
-    others,
-)
+from jadmm._solvers.systems.system import condensed, gram_cost, of_others, others, plus_identities
 
 
-class Factor(NamedTuple):
-    solver: Cholesky | Inverse | None
-    gram: Gram | None
-    hessian: Array | None  # if it is constant
-    entries: Entries | None  # sorted, if C is sparse
+class Constants(NamedTuple):
+    hessian: Array | None  # of a quadratic f
+    entries: Entries | None  # of a sparse C, sorted
 
 
 @dataclass(frozen=True)
 class Dense:
     problem: TwoBlock
-    fixed: bool  # the problem cannot change between iterations
-    lasting: bool  # a factor serves many steps, and is kept in the state
-    heaviest = 0.5  # which leaves half the digits of the rest of K
+    inverted: bool  # the factor serves many solves, which repays forming the inverse
+
+    weight_range = 0.5  # which leaves half the digits of the rest of K
+    is_exact = True
 
     @property
     def order(self) -> int:
@@ -42,71 +33,43 @@ class Dense:
 
     @property
     def cost(self) -> int:
-        factor = (cost.inverse if self.lasting else cost.cholesky)(self.order)
-        curvature = cost.hessian(self.order, *self.problem.cost) if self.problem.degree > 2 else 0
-        return factor + curvature + gram_cost(others(self.problem), False)
+        factor = (cost.inverse if self.inverted else cost.cholesky)(self.order)
+        hessian = cost.hessian(self.order, *self.problem.cost) if self.problem.degree > 2 else 0
+        return factor + hessian + gram_cost(others(self.problem), False)
 
-    def _curvature(self, x: Array) -> Array:
+    def _hessian(self, x: Array) -> Array:
         return dense(hessian_times(self.problem.f, x), x, self.problem.cost[1])
 
-    def _plus_curvature(self, matrix: Array, factor: Factor | None, x: Array) -> Array:
-        if self.fixed and factor is not None and factor.hessian is not None:
-            return matrix + factor.hessian
-        return matrix + self._curvature(x) if self.problem.degree >= 2 else matrix
+    def of(self, problem: TwoBlock) -> "Dense":
+        return replace(self, problem=problem)
 
-    def _entries(self) -> Entries | None:
-        return (entries := others(self.problem).entries) and entries.sorted()
+    def constants(self, x: Array) -> Constants:
+        entries = others(self.problem).entries
+        hessian = self._hessian(x) if self.problem.degree == 2 else None
+        return Constants(hessian, entries and entries.sorted())
 
-    def init(self, x: Array) -> Factor:
-        rows = self.problem.other_rows
-        return Factor(
-            Inverse(jnp.eye(x.size, dtype=x.dtype)) if self.lasting else None,
-            Gram.blank(x.size, rows, x) if self.lasting and rows else None,
-            self._curvature(x) if self.problem.degree == 2 else None,
-            self._entries(),
-        )
+    def factor(
+        self, constants: Constants, x: Array, weights: Array | Map, shift: Array, units: Array
+    ) -> Cholesky | Inverse:
+        problem, (hessian, entries) = self.problem, constants
+        if callable(weights):
+            gram = dense(lambda v: problem.adjoint(weights(problem.linear(v))), x, problem.cost[1])
+        elif not problem.other_rows:
+            gram = jnp.zeros((x.size, x.size), x.dtype)
+        elif entries:
+            gram = entries.gram(of_others(problem, weights), x.size)
+        else:
+            gram = others(problem).gram(of_others(problem, weights))
+        hessian = self._hessian(x) if problem.degree > 2 else hessian
+        matrix = matrices.Dense(gram if hessian is None else gram + hessian)
+        added = shift if callable(weights) else plus_identities(shift, problem, weights, 2)
+        factor = padded(matrix, added).factor()
+        return factor.inverted() if self.inverted else factor
 
-    def factorised(self, old: Factor, x: Array, weights: Array, units: Array) -> Factor:
-        problem, gram = self.problem, old.gram
-        matrix = jnp.zeros((x.size, x.size), x.dtype)
-        if problem.other_rows:
-            own, entries = (
-                of_others(problem, weights),
-                old.entries if self.fixed else self._entries(),
-            )
-
-            def form() -> Array:
-                return (
-                    entries.gram(own, x.size)
-                    if entries
-                    else others(problem).gram(lambda v: own * v)
-                )
-
-            gram, matrix = formed(gram, own, form, self.fixed)
-        given = self._plus_curvature(matrix, old, x), of_identities(problem, weights, 2)
-        return old._replace(solver=(Inverse if self.lasting else Cholesky).of(*given), gram=gram)
+    def is_definite(self, factor: Cholesky | Inverse) -> Array:
+        return factor.ok
 
     def solve(
-        self, factor: Factor, x: Array, weights: Array, force: Array, target: Array
-    ) -> Solved:
-        problem = self.problem
-        dx = self.precondition(factor, force + problem.adjoint(weights * target))
-        products = self.order**2 // (2 * sum(problem.cost))
-        return Solved(dx, weights * (problem.linear(dx) - target), products)
-
-    def is_exact(self, factor: Factor) -> bool:
-        return True
-
-    def semismooth_cost(self, room: int) -> int | None:
-        size, product = self.problem.size, 2 * sum(self.problem.cost)
-        return cost.semismooth(size, product) if size <= room else None
-
-    def semismooth(self, factor: Factor | None, x: Array, weigh: Map) -> Factored:
-        matrix = self._plus_curvature(
-            self.problem.gram(weigh, self.problem.is_separable), factor, x
-        )
-        return Factored(Cholesky.of(matrix).solve, jnp.diagonal(matrix))
-
-    def precondition(self, factor: Factor, v: Array) -> Array:
-        assert factor.solver is not None
-        return factor.solver.solve(v)
+        self, factor: Cholesky | Inverse, x: Array, weights: Array, rhs: Array, target: Array
+    ) -> tuple[Array, Array]:
+        return condensed(self.problem, factor.solve, weights, rhs, target)

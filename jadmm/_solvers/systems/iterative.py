@@ -1,11 +1,12 @@
 """Conjugate gradients, which need only products with K.
 
-The preconditioner is the FFT if K is a stencil on a grid, and otherwise K's diagonal.
+The preconditioner is the FFT if K is an ill-conditioned stencil on a grid, and otherwise K's
+diagonal. Where the FFT inverts K exactly, as with periodic boundaries, `Spectral` is enough.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,14 +14,13 @@ from jax import Array
 from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.circulant import Circulant
 from jadmm._linalg.equilibration import equilibrated
-from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import when
 from jadmm._problems.two_block import TwoBlock
-from jadmm._solvers.systems.system import Solved
+from jadmm._solvers.systems.system import condensed, matvec
 
 # All were chosen on the splits benchmark and the random splits.
 REDUCTION = 0.03  # of the subproblem's gradient at the last x, which follows ADMM's own residual
-_MOST_PRODUCTS = 300  # of conjugate gradients in one step
+_MOST_PRODUCTS = 300  # in one solve
 _ILL_CONDITIONED = 100  # below this, an FFT that misses the boundary costs more than it saves
 
 
@@ -29,13 +29,9 @@ class Preconditioner(NamedTuple):
     circulant: Circulant | None
 
     @property
-    def is_exact(self) -> Array:
-        return jnp.zeros((), bool) if self.circulant is None else self.circulant.is_exact
-
-    @property
-    def is_circulant(self) -> Array:
+    def is_circulant(self) -> Array | bool:
         if (circulant := self.circulant) is None:
-            return jnp.zeros((), bool)
+            return False
         return circulant.is_exact | (circulant.fits & (circulant.condition > _ILL_CONDITIONED))
 
 
@@ -43,53 +39,57 @@ class Preconditioner(NamedTuple):
 class Iterative:
     problem: TwoBlock
     unrolled: bool
+
     order = cost = 0
-    heaviest = 0.5
+    weight_range = 0.5  # as in `Dense`
+    is_exact = False
 
-    def _product(self, x: Array, weights: Array) -> Callable[[Array], Array]:
-        problem, hessian = self.problem, hessian_times(self.problem.f, x)
-        if problem.degree < 2:
-            return lambda v: problem.adjoint(weights * problem.linear(v))
-        return lambda v: hessian(v) + problem.adjoint(weights * problem.linear(v))
+    def of(self, problem: TwoBlock) -> Self:
+        return replace(self, problem=problem)
 
-    def init(self, x: Array) -> Preconditioner:
-        grid = self.problem.grid
-        return Preconditioner(jnp.ones_like(x), grid and Circulant.blank(grid, x.dtype) or None)
+    def constants(self, x: Array) -> None:
+        return None
 
-    def factorised(
-        self, old: Preconditioner, x: Array, weights: Array, units: Array
+    def factor(
+        self, constants: None, x: Array, weights: Array, shift: Array, units: Array
     ) -> Preconditioner:
-        product, grid = self._product(x, weights), self.problem.grid
-        new = Preconditioner(jnp.ones_like(x), Circulant.of(product, grid, x) if grid else None)
+        """Conjugate gradients stop at negative curvature, and so need no shift."""
+        product, grid = matvec(self.problem, x, weights), self.problem.grid
+        circulant = Circulant.of(product, grid, x) if grid else None
+        uneven = circulant is None or ~circulant.fits  # a stencil's diagonal is even already
+        diagonal = when(uneven, lambda _: equilibrated(product, units) ** -2, jnp.ones_like(x))
+        return Preconditioner(diagonal, circulant)
 
-        def by_diagonal(new: Preconditioner) -> Preconditioner:
-            return new._replace(inverse_diagonal=equilibrated(product, units) ** -2)
-
-        # A stencil's diagonal is even already.
-        uneven = jnp.ones((), bool) if new.circulant is None else ~new.circulant.fits
-        return when(uneven, by_diagonal, new)
-
-    def precondition(self, factor: Preconditioner, v: Array) -> Array:
-        (diagonal, circulant), grid = factor, self.problem.grid
-        if circulant is None:
-            return diagonal * v
-        return when(
-            factor.is_circulant, lambda v: circulant.solve(v, grid), diagonal * v, self.unrolled
-        )
-
-    def is_exact(self, factor: Preconditioner) -> Array:
-        return factor.is_exact
+    def is_definite(self, factor: Preconditioner) -> Array:
+        return jnp.ones((), bool)
 
     def solve(
-        self, factor: Preconditioner, x: Array, weights: Array, force: Array, target: Array
-    ) -> Solved:
-        dx, products = conjugate_gradients(
-            self._product(x, weights),
-            force + self.problem.adjoint(weights * target),
-            lambda v: self.precondition(factor, v),
-            REDUCTION,
-            _MOST_PRODUCTS,
-            self.unrolled,
-            factor.is_exact,
-        )
-        return Solved(dx, weights * (self.problem.linear(dx) - target), products)
+        self, factor: Preconditioner, x: Array, weights: Array, rhs: Array, target: Array
+    ) -> tuple[Array, Array]:
+        (diagonal, circulant), grid = factor, self.problem.grid
+
+        def precondition(v: Array) -> Array:
+            if circulant is None:
+                return diagonal * v
+            given = lambda v: circulant.solve(v, grid), diagonal * v, self.unrolled
+            return when(factor.is_circulant, *given)
+
+        def iterated(rhs: Array) -> Array:
+            product = matvec(self.problem, x, weights)
+            limits = REDUCTION, _MOST_PRODUCTS, self.unrolled
+            return conjugate_gradients(product, rhs, precondition, *limits)
+
+        return condensed(self.problem, iterated, weights, rhs, target)
+
+
+class Spectral(Iterative):
+    """For a factor whose circulant is K itself."""
+
+    is_exact = True
+
+    def solve(
+        self, factor: Preconditioner, x: Array, weights: Array, rhs: Array, target: Array
+    ) -> tuple[Array, Array]:
+        assert factor.circulant is not None
+        solve = functools.partial(factor.circulant.solve, grid=self.problem.grid)
+        return condensed(self.problem, solve, weights, rhs, target)

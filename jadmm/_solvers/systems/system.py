@@ -1,102 +1,119 @@
-"""The linear system that ADMM and both Newton iterations share, for weights W of the rows:
+"""The linear system of an interior point step and of ADMM's x step. For weights W of the rows,
 
-    ∇²f·dx + Cᵀdy = force,    dy = W(C·dx − target).
+    (∇²f + diag(shift))·dx + Cᵀdy = rhs,    dy = W(C·dx − target).
 
-Its matrix in dx alone is K = ∇²f + CᵀWC.
+Eliminating dy leaves the matrix K = ∇²f + diag(shift) + CᵀWC.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg import cost
-from jadmm._linalg.cholesky import Factored
-from jadmm._linalg.loops import when
-from jadmm._linalg.vectors import rounding
+from jadmm._linalg.hessian import hessian_times
 from jadmm._problems.two_block import Map, TwoBlock
 
-F = TypeVar("F")
+C = TypeVar("C")  # what no weight changes: the Hessian of a quadratic f, sorted sparse entries
+F = TypeVar("F")  # a factorisation
 
-RIDGE = 2 / 3  # as a power of ε; chosen on Maros and Mészáros's QPs, where 0.75 does as well
-
-
-class Solved(NamedTuple):
-    dx: Array
-    dy: Array
-    products: Array | int  # what it cost, in products with K
+# A variable with no curvature would make a Schur complement infinite, so it gets this power of ε
+# times a typical one. Chosen on Maros and Mészáros's QPs, where 0.75 does as well.
+RIDGE = 2 / 3
 
 
-class System(Protocol[F]):
-    """F is a pytree of what stays the same while the weights do."""
+class System(Protocol[C, F]):
+    """One way to solve it, for one problem. C and F are pytrees, and are never differentiated."""
+
+    @property
+    def problem(self) -> TwoBlock: ...
 
     @property
     def order(self) -> int:
-        """Of the dense matrix that it factorises; 0 if none."""
+        """That of a dense matrix with as many entries as the factor; 0 if it has none."""
 
     @property
     def cost(self) -> int:
-        """Of a factorisation, in the unit of `_linalg/cost.py`."""
+        """That of `factor`, in the unit of `_linalg/cost.py`."""
 
     @property
-    def heaviest(self) -> float:
+    def weight_range(self) -> float:
         """The power of 1/ε by which a row's weight may exceed a typical one."""
 
-    def init(self, x: Array) -> F:
-        """With all that no weight changes."""
+    @property
+    def is_exact(self) -> bool:
+        """Whether `solve` errs only by rounding. Otherwise it is a preconditioner."""
 
-    def factorised(self, old: F, x: Array, weights: Array, units: Array) -> F:
-        """units² is a curvature for each variable that is typical of the problem."""
+    def of(self, problem: TwoBlock) -> Self:
+        """The same way, for another problem of the same shapes."""
 
-    def solve(self, factor: F, x: Array, weights: Array, force: Array, target: Array) -> Solved:
-        """Perhaps only roughly: the caller's next step, or its refinement, mends that."""
+    def constants(self, x: Array) -> C: ...
 
-    def is_exact(self, factor: F) -> Array | bool: ...
+    def factor(self, constants: C, x: Array, weights: Array, shift: Array, units: Array) -> F:
+        """One attempt. units² is a curvature for each variable that is typical of the problem."""
 
-    def precondition(self, factor: F, v: Array) -> Array:
-        """Something like K⁻¹v, cheaply."""
+    def is_definite(self, factor: F) -> Array:
+        """Whether that attempt succeeded."""
 
-
-class Direct(System[F], Protocol[F]):
-    """One that factorises. It also takes the W of a semismooth step, which need not be diagonal."""
-
-    def semismooth_cost(self, room: int) -> int | None:
-        """Of all such steps of a run; None if their matrix would be of an order above `room`."""
-
-    def semismooth(self, factor: F, x: Array, weigh: Map) -> Factored: ...
+    def solve(
+        self, factor: F, x: Array, weights: Array, rhs: Array, target: Array
+    ) -> tuple[Array, Array]:
+        """dx and dy."""
 
 
-class Gram(NamedTuple):
-    """A matrix that is linear in some weights. A new penalty often only rescales it."""
+class Direct(System[C, F], Protocol[C, F]):
+    """One that factorises K itself. Its W may also be a symmetric map of the rows."""
 
-    matrix: Array
-    weights: Array
-
-    @staticmethod
-    def blank(size: int, count: int, like: Array) -> "Gram":
-        return Gram(jnp.zeros((size, size), like.dtype), jnp.zeros(count, like.dtype))
+    def factor(
+        self, constants: C, x: Array, weights: Array | Map, shift: Array, units: Array
+    ) -> F: ...
 
 
-def formed(
-    old: Gram | None, weights: Array, form: Callable[[], Array], fixed: bool
-) -> tuple[Gram | None, Array]:
-    """What to keep, if anything is, and the matrix for these weights, from `form()` if need be."""
-    if old is None or not fixed:
-        return old, form()
-    alike = jnp.abs(old.weights * (weights[0] / old.weights[0]) - weights) <= rounding(weights)
-    new = when(~alike.all(), lambda _: Gram(form(), weights), old)
-    return new, new.matrix * (weights[0] / new.weights[0])
+def as_map(weights: Array | Map) -> Map:
+    return weights if callable(weights) else functools.partial(jnp.multiply, weights)
+
+
+def matvec(problem: TwoBlock, x: Array, weights: Array | Map) -> Map:
+    """v -> Kv, without the shift."""
+
+    def product(v: Array) -> Array:
+        rows = problem.adjoint(as_map(weights)(problem.linear(v)))
+        return rows if problem.degree < 2 else rows + hessian_times(problem.f, x)(v)
+
+    return product
+
+
+def condensed(
+    problem: TwoBlock, solve: Callable[[Array], Array], weights: Array, rhs: Array, target: Array
+) -> tuple[Array, Array]:
+    """dx and dy, from a way to `solve` with K."""
+    dx = solve(rhs + problem.adjoint(weights * target))
+    return dx, weights * (problem.linear(dx) - target)
 
 
 def others(problem: TwoBlock) -> TwoBlock:
-    """With only the terms that are not multiples of the identity."""
+    """The problem with only the terms that are not multiples of the identity."""
     return replace(problem, terms=[term for term in problem.terms if term.multiple is None])
 
 
+def of_others(problem: TwoBlock, rows: Array) -> Array:
+    """The rows of those terms."""
+    pairs = zip(problem.terms, problem.split(rows), strict=True)
+    return others(problem).join([part for term, part in pairs if term.multiple is None])
+
+
+def plus_identities(start: Array, problem: TwoBlock, rows: Array, power: int) -> Array:
+    """start + Σ cᵖ·rows over the terms that are c·I: their part of Cᵀrows, or of CᵀWC if p = 2."""
+    pairs = zip(problem.terms, problem.split(rows), strict=True)
+    parts = (term.multiple**power * part for term, part in pairs if term.multiple is not None)
+    return jnp.asarray(sum(parts, start))
+
+
 def gram_cost(rest: TwoBlock, transposed: bool) -> int:
-    """Of forming AᵀWA, or AWAᵀ, for the terms A of `rest`."""
+    """That of forming AᵀWA, or AWAᵀ, for the terms A of `rest`."""
     if not rest.terms:
         return 0
     length, width = (rest.size, rest.rows) if transposed else (rest.rows, rest.size)
@@ -106,15 +123,3 @@ def gram_cost(rest: TwoBlock, transposed: bool) -> int:
         count = sum(term.entries.rows.size for term in rest.terms if term.entries)
         return cost.sparse_gram(count, length, width)
     return cost.hessian(width, *rest.cost)
-
-
-def of_others(problem: TwoBlock, rows: Array) -> Array:
-    pairs = zip(problem.terms, problem.split(rows), strict=True)
-    return others(problem).join([part for term, part in pairs if term.multiple is None])
-
-
-def of_identities(problem: TwoBlock, rows: Array, power: int) -> Array:
-    """Σ cᵖ·rows over the terms that are c·I: their share of Cᵀrows, or with p = 2 of CᵀWC."""
-    pairs = zip(problem.terms, problem.split(rows), strict=True)
-    parts = (term.multiple**power * part for term, part in pairs if term.multiple is not None)
-    return sum(parts, jnp.zeros(problem.size, rows.dtype))

@@ -1,0 +1,1 @@
+"""The default for problems with rows: an interior point method, or else ADMM. See `choice.py`."""

@@ -1,0 +1,136 @@
+"""The conditions that keep an answer of the interior point method stationary as its problem moves.
+
+At the answer each row is *held* on a kink or a bound c, or is free. With η the change of y,
+
+    ∇f(x) + Cᵀy = 0,    Cx + b − c = η/W,
+
+where W is all but infinite for a held row, and is the curvature of g for a free one. Linearised,
+these are the equations of `systems/system.py`. So the method's own factorisation solves them, in
+time and memory that are linear in the number of blocks.
+
+If x is not unique, the equations of reverse mode have no solution. They are then solved with the
+weights 1/slack² that the free rows have on the central path, which follows its centre among the
+answers. That has a derivative in the bounds, but jumps with the costs.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._inputs.node import PyTree
+from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.implicit import unless
+from jadmm._linalg.loops import repeat
+from jadmm._linalg.vectors import dot, epsilon, norm, ratio, rounding, row_sum, select
+from jadmm._problems.two_block import TwoBlock
+from jadmm._solvers.default.rows.direction import DELTA, capped
+from jadmm._solvers.default.rows.interior import Memory
+from jadmm._solvers.systems.refinement import Pair, refined
+from jadmm._solvers.systems.system import System
+
+_FAINT = 2 / 3  # the power of ε, of a typical weight, that the nearest free row gets on the path
+_UNMET = 1 / 3  # and that, of the right side, by which an equation may be left unmet
+_MOST_DOUBT = 0.05  # the relative error, ε·|solution|/|right side|, beyond which it is noise
+_SHIFT = 8  # times the method's last shift, which it had already lowered
+
+
+class ActiveSet:
+    """Of one answer. Nothing that it reads from the memory has a derivative."""
+
+    def __init__(self, system: System, memory: Memory) -> None:
+        self.system, self.problem, self.memory = system, system.problem, memory
+        now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
+        self.units, self.typical = jnp.sqrt(now.rho) * memory.scaling.units, now.penalties
+        slacks = select(kinks.exists, abs(now.z - kinks.at), jnp.inf)
+        self.slack = slacks.min(axis=0)
+        self.held = self.slack == 0
+        self.nearest = jnp.arange(len(slacks))[:, None] == slacks.argmin(axis=0)
+        self.curvature = kinks.plus_curvature(jnp.zeros_like(now.z), 1)
+        free = jnp.maximum(self.curvature, eps**2 * self.typical)
+        self.weights = select(self.held, memory.tightening * self.typical / eps**DELTA, free)
+        self.capped = capped(system, self.weights, memory.tightening * self.typical)
+
+    def variables(self, x: Array, change: Array) -> tuple[Array, Array, Array]:
+        """z and y, for that x and that `change` η; and the second condition."""
+        problem, now = self.problem, self.memory.candidate
+        image, flat = problem.image(x), self.curvature == 0
+        places = row_sum(select(self.nearest & (self.held | flat), self._places(), 0))
+        y = now.y + select(flat & ~self.held, 0, change)
+        if not problem.has_only_sets:
+            moved = _change(image)
+            slope = _change(_slope(problem, now.z + moved)) - self.curvature * moved
+            y += select(self.held, 0, slope)
+        z = now.z + _change(select(self.held, places, image))
+        return z, y, image - places - change / self.weights
+
+    def conditions(self, x: Array, change: Array) -> Pair:
+        _, y, rows = self.variables(x, change)
+        y += select((self.curvature == 0) & ~self.held, change, 0)
+        return jax.grad(self.problem.f)(x) + self.problem.adjoint(y), rows
+
+    def _places(self) -> Array:
+        """Of the kinks, as functions of the problem's data."""
+        kinks, places = self.memory.kinks, list(self.problem.bounds())
+        if not kinks.are_bounds:  # the prox holds a point with the mean slope on the kink
+            place, right, left = kinks.at[2], *kinks.slopes[2:]
+            step = ratio(abs(place) + 1, right - left)
+            slope = kinks.plus_slope((left + right) / 2, place)
+            places.append(self.problem.prox(place + step * slope, step))
+        return select(kinks.exists, jnp.stack(places), 0)
+
+    def envelope(self, x: Array, z: Array, y: Array) -> Array:
+        """With these three fixed, it has the derivative of the least objective."""
+        now, problem = self.memory.candidate, self.problem
+        step = ratio(abs(now.z) + abs(now.y) / self.typical, abs(now.y))
+        nearest = problem.prox(z + step * y, step)
+        return problem.f(x) + dot(y, problem.image(x) - nearest) + problem.value(nearest)
+
+    def factor(self) -> PyTree:
+        x, shift = self.memory.candidate.x, _SHIFT * self.memory.shift + epsilon(self.units)
+        given = self.system.constants(x), x, self.capped, shift * self.units**2, self.units
+        return self.system.factor(*given)
+
+    def solve(self, factor: PyTree, rhs: Array, target: Array) -> Pair:
+        """The linearised conditions. What cannot be verified is NaN."""
+        problem, x, eps = self.problem, self.memory.candidate.x, epsilon(rhs)
+        nearness = select(self.held, 0, 1 / (self.typical * self.slack**2))
+        central = eps**_FAINT * self.typical * ratio(nearness, nearness.max())
+
+        def rough(rhs: Array, target: Array) -> Pair:
+            return self.system.solve(factor, x, self.capped, rhs, target)
+
+        def attempt(last: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
+            weights = self.weights + last[2] * central
+            scales = 1 / self.units, jnp.sqrt(jnp.minimum(self.typical, weights))
+
+            def matvec(dx: Array, dy: Array) -> Pair:
+                top = problem.adjoint(dy)
+                top = top + hessian_times(problem.f, x)(dx) if problem.degree >= 2 else top
+                return top, problem.linear(dx) - dy / weights
+
+            def size(top: Array, bottom: Array) -> Array:
+                return jnp.hypot(norm(scales[0] * top), norm(scales[1] * bottom))
+
+            whole = size(rhs, target)
+            dx, dy = refined(problem, rough, matvec, (rhs, target), scales, rounding(whole))
+            top, bottom = matvec(dx, dy)
+            # Held rows that contradict each other leave their difference to the relaxation.
+            left = size(rhs - top, target - bottom - select(self.held, dy / weights, 0))
+            noise = eps * norm(self.units * dx)
+            met = left <= eps**_UNMET * whole + _MOST_DOUBT**-1 * noise
+            return (dx, dy), met & (noise <= _MOST_DOUBT * whole), last[2] + 1
+
+        begin = (rhs, target), jnp.zeros((), bool), jnp.zeros((), x.dtype)
+        (dx, dy), met, made = repeat(lambda last: ~last[1], attempt, begin, 2)
+        return unless(~met | (made > 1), dx), unless(~met, dy)
+
+
+def _change(v: Array) -> Array:
+    """Zero, with the derivatives of v."""
+    return v - lax.stop_gradient(v)
+
+
+def _slope(problem: TwoBlock, rows: Array) -> Array:
+    """At a step of zero, the prox moves a point at the speed of minus g's slope."""
+    zero = jnp.zeros((), rows.dtype)
+    return -jax.jvp(lambda step: problem.prox(rows, step), (zero,), (zero + 1,))[1]

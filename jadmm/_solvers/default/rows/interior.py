@@ -1,0 +1,357 @@
+"""A primal-dual interior point method, for a smooth f and piecewise quadratic terms.
+
+It is Newton's method on the conditions of `kinks.py`, with every product of a slack and its dual
+held at μ and not at zero. `direction.py` finds the step. A row that serves K blocks is held at K·μ,
+as if each had a copy, so that the path is the same for any number of them.
+
+- If the matrix is not positive definite, the iteration only raises a shift of the Hessian. So on a
+  nonconvex problem the steps lead to a minimum, and away from a saddle point.
+- If f is not quadratic, several step lengths are tried at once.
+- The rows are relaxed, so a step always exists. If no point is feasible, y grows along Farkas's
+  direction; if the problem is unbounded, x grows along a ray. The driver verifies either.
+  No scaling can foresee which entries of a row will matter, as with a big constant. So a row that
+  keeps its residual through its relaxation gets a tighter one.
+- A row may be any smooth function: each step is taken on `TwoBlock.linearised`.
+
+References:
+    Wächter and Biegler, "On the implementation of an interior-point filter line-search algorithm
+    for large-scale nonlinear programming", Math. Program. 106, 2006, section 3.1, for the shift.
+    El-Bakry, Tapia and Zhang, "A study of indicators for identifying zero variables in
+    interior-point methods", SIAM Rev. 36(1), 1994, for the candidate.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jadmm._linalg.equilibration import typical
+from jadmm._linalg.hessian import by_columns, hessian_times
+from jadmm._linalg.loops import choose
+from jadmm._linalg.probes import probe_like, row_norms
+from jadmm._linalg.vectors import (
+    SPECK,
+    ZERO,
+    all_finite,
+    dot,
+    epsilon,
+    norm,
+    rounding,
+    row_sum,
+    select,
+)
+from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.form import Report
+from jadmm._problems.residual import Target
+from jadmm._problems.row_residual import ROW_ROUNDING
+from jadmm._problems.rows_form import RowsForm
+from jadmm._problems.two_block import TwoBlock, View
+from jadmm._solvers.default.rows.algorithm import Candidate, Iterate
+from jadmm._solvers.default.rows.direction import FADED, Equations, Linearisation
+from jadmm._solvers.default.rows.kinks import Kinks
+from jadmm._solvers.default.rows.path import Path
+from jadmm._solvers.default.rows.scaling import Scaling, is_idle, scaling_of
+from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
+from jadmm._solvers.iteration import Drift
+from jadmm._solvers.stagnation import Stagnation
+from jadmm._solvers.systems.system import C, System
+
+_FIRST_SHIFT, _SHIFT_RISE, _SHIFT_FALL = 1e-4, 8, 3  # Wächter and Biegler's
+# The rest were chosen on Maros and Mészáros's QPs, the random splits and the known statuses.
+_LENGTHS, _TRUSTED = 12, 4  # halvings of a step that are tried; and from which the shift rises
+_LAG, _TIGHTENING = 100, 10  # a row's δ shrinks by the second, if it lags by the first
+_ROOM = 10  # of the first slacks and duals over typical ones; too little costs more than too much
+_SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y beside their first sizes
+# A multiplier below this share of all of them counts as zero. It is float64's epsilon in either
+# dtype: float32's would cut off multipliers that die away along a horizon while x still needs them.
+_NEGLIGIBLE = 2.0**-52
+_OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
+_STEADY = 0.1  # the share by which such a slope may change
+_BLOATED = 10  # times the gradients of f and g, past which y's terms excuse no dual residual
+
+
+class Memory(NamedTuple, Generic[C]):
+    candidate: Candidate
+    accuracy: Accuracy
+    path: Path
+    image: Array  # these two at the path's x
+    gradient: Array
+    shift: Array  # these two as in `Linearisation`
+    tightening: Array
+    kinks: Kinks
+    scaling: Scaling
+    length: Array  # the norms that the rows and y were expected to have, at the start
+    price: Array
+    least_price: Array  # below which y's norm is not followed
+    stiffness: Array  # a typical curvature of f
+    lowest: Array  # an f below this is progress, until the residuals show some
+    slope: Array  # the norm of the path's dual residual, before the last step
+    has_ray: Array
+    constants: C | None  # of the system; only during a call
+
+
+class Interior(SecondOrder[Memory]):
+    name = "interior point method"
+    patience = 40
+
+    def __init__(
+        self, form: RowsForm | ConstrainedForm, view: View, partial: bool, system: System
+    ) -> None:
+        super().__init__(form, view, partial, system.problem)
+        self.system = system
+
+    def init(self, x: Array, y: Array | None) -> Memory:
+        problem, bounds = self.problem, self.problem.bounds()
+        zeros = jnp.zeros_like(bounds[0])
+        problem = problem.linearised(x, zeros, zeros + 1)
+        image, (value, gradient) = problem.image(x), jax.value_and_grad(problem.f)(x)
+        kinks, scaling = Kinks.of(problem, *bounds), scaling_of(problem, x, gradient, *bounds)
+        z, root, count = jnp.clip(image, *bounds), jnp.sqrt(scaling.weights), problem.rows**0.5
+        sizes = self._sizes(kinks, scaling, x, image, z, gradient)
+        length, price, usual, stiffness = lax.stop_gradient(sizes)
+        room = _ROOM * problem.multiplicity**0.5
+        if y is not None:  # a multiplier that nearly fits needs little room
+            y, steps = scaling.trusted(y, price * count), length / (price * scaling.weights)
+            misfit = jnp.abs(root * (image - problem.prox(image + steps * y, steps))).max() / length
+            misfit += jnp.abs((gradient + problem.adjoint(y)) / scaling.units).max() / price
+            room *= lax.stop_gradient(select(y.any(), jnp.clip(misfit, _SMALLEST, 1), 1))
+        path = Path.near(problem, kinks, x, y, room * length / root, room * price * root)
+        rho, zero = price / length, jnp.zeros_like(length)
+        residual = select(all_finite(image, value, gradient), zero + 1, jnp.nan)
+        rest = zero, zeros, rho, rho * scaling.weights, Stagnation.new(x.dtype)
+        candidate = Candidate(x, z, zeros if y is None else y, residual, *rest)
+        if path.x is not x:
+            image, gradient = self.problem.image(path.x), jax.grad(self.problem.f)(path.x)
+        sizes = count * length, count * price, _SMALLEST * count * usual, stiffness
+        no, point = (
+            jnp.zeros((), bool),
+            (candidate, Accuracy.unknown(zero, 3), path, image, gradient),
+        )
+        return Memory(*point, zero, zeros + 1, kinks, scaling, *sizes, zero, zero, no, None)
+
+    def _sizes(
+        self, kinks: Kinks, scaling: Scaling, x: Array, image: Array, z: Array, gradient: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """How far a row may go; a large and a typical size for its multiplier; f's curvature."""
+        root, units = jnp.sqrt(scaling.weights), scaling.units
+
+        def large(v: Array) -> Array:
+            return norm(v) / v.size**0.5
+
+        def usual(v: Array) -> Array:
+            return typical(abs(v), v != 0)
+
+        ways = abs(image - kinks.at)
+        places = abs(kinks.at)
+        meant = kinks.exists & ~is_idle(root * places, places > SPECK)
+        length = typical(root * ways, meant & (ways > ZERO))
+        length += large(root * (image - z))
+        length, slopes = select(length > 0, length, 1), [gradient / units]
+        stiffness = 0 * length
+        if self.problem.degree >= 2:
+            response = hessian_times(self.problem.f, x)(probe_like(x) / units) / units
+            slopes, stiffness = [*slopes, length * response], large(response)
+        prices = jax.vmap(lambda v: jnp.stack([large(v), usual(v)]))(jnp.stack(slopes)).sum(0)
+        if not kinks.are_bounds:
+            prices += jnp.stack([mean(kinks.slopes / root) for mean in (large, usual)])
+        if kinks.quadratic is not None:
+            prices += usual(kinks.quadratic[0] * length / scaling.weights)
+        price, least = jnp.unstack(select(prices > 0, prices, jnp.full(2, length)))
+        return length, price, least, stiffness
+
+    def entered(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
+        problem, memory, x = self.problem, iterate.memory, iterate.memory.path.x
+        if not self.fixed:
+            kinks, gradient = Kinks.of(problem, *problem.bounds()), jax.grad(problem.f)(x)
+            memory = memory._replace(kinks=kinks, image=problem.image(x), gradient=gradient)
+        constants = lax.stop_gradient(self.system.constants(x))
+        return iterate._replace(memory=memory._replace(constants=constants))
+
+    def left(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
+        return iterate._replace(memory=iterate.memory._replace(constants=None))
+
+    def drift(self, iterate: Iterate[Memory]) -> Drift:
+        drift, kinks = super().drift(iterate), Kinks.of(self.problem, *self.problem.bounds())
+        same = jax.tree.leaves(jax.tree.map(jnp.array_equal, kinks, iterate.memory.kinks))
+        return drift._replace(change=select(jnp.stack(same).all(), drift.change, jnp.inf))
+
+    def report(self, iterate: Iterate[Memory], target: Target) -> Report:
+        return super().report(iterate, target)._replace(may_hide_descent=False)
+
+    def _curvature(self, iterate: Iterate[Memory]) -> None:
+        return None
+
+    def candidate(self, memory: Memory) -> Candidate:
+        return memory.candidate
+
+    def without_objective(self, memory: Memory, x: Array) -> Memory:
+        root, rho = jnp.sqrt(memory.scaling.weights), memory.price / memory.length
+        room = _ROOM / self.problem.rows**0.5
+        path = Path.even(memory.kinks, x, room * memory.length / root, room * memory.price * root)
+        return memory._replace(
+            candidate=memory.candidate._replace(
+                rho=rho, penalties=rho * memory.scaling.weights, stagnation=Stagnation.new(x.dtype)
+            ),
+            accuracy=Accuracy.unknown(rho, 3),
+            path=path,
+            image=self.problem.image(path.x),
+            gradient=jnp.zeros_like(x),
+            tightening=jnp.ones_like(root),
+            has_ray=jnp.ones((), bool),
+        )
+
+    def step(self, memory: Memory) -> Memory:
+        problem, old, before, shift = self.problem, memory.path, memory.candidate, memory.shift
+        root = jnp.sqrt(before.rho)
+        values = memory.image, memory.gradient
+        scales = before.penalties, root * memory.scaling.units, shift, memory.tightening
+        at = Linearisation(old, memory.kinks, *values, *scales)
+        system, constants = self.system, memory.constants
+        model = problem.linearised(old.x, row_sum(old.y), before.penalties)
+        if model is not problem:
+            system = system.of(model)
+            constants = system.constants(old.x)
+        found = Equations(system, constants, at, self.unrolled).step()
+        path, trusted = found.path, found.definite
+        if model.degree > 2 or model is not problem:
+            path, far_enough = _searched(model, at, path, memory.has_ray)
+            trusted &= far_enough
+        image, (value, gradient) = problem.image(path.x), jax.value_and_grad(problem.f)(path.x)
+        gradient = select(memory.has_ray, 0, gradient)
+        terms = row_norms(model.linear, abs(path.x))
+        new = memory._replace(path=path, image=image, gradient=gradient, slope=found.slope * root)
+        is_steady = abs(new.slope - memory.slope) < _STEADY * new.slope
+        # What the predictor cuts by a third is on its way to zero. It halves a degenerate pair.
+        vanishing = jax.tree.map(lambda v, d: jnp.sign(v) * (v / 3 + d) < 0, old, found.predictor)
+        new = self._with_candidate(new, vanishing, terms, path.x - old.x, is_steady)
+        usable = found.definite & lax.is_finite(new.candidate.residual)
+        new = choose(usable, new, memory)
+        raised = jnp.maximum(_SHIFT_RISE * shift, _FIRST_SHIFT)
+        # The residuals and μ each reach their rounding, and then only the other shows progress.
+        level = jnp.log(found.complementarity)
+        stagnation = before.stagnation.observe(level, 1, found.residual / root)
+        # On the way down from a saddle point both may grow, and only the objective shows progress.
+        lowest = select(stagnation.idle == 0, jnp.inf, memory.lowest)
+        descends = at.is_shifted & usable & (value < lowest)
+        gain = epsilon(shift) ** 0.5 * dot(abs(gradient), abs(old.x))
+        stagnation = stagnation._replace(idle=select(descends, 0, stagnation.idle))
+        # A row lags if its residual is far above the others', each beside its own terms.
+        eps, weights = epsilon(shift), jnp.sqrt(memory.scaling.weights)
+        lagging = found.kept > _LAG * jnp.maximum(before.residual, eps) * terms
+        lagging &= (terms > 0) & (_LAG * weights * found.kept > eps * norm(weights * image))
+        tighter = jnp.minimum(_TIGHTENING * memory.tightening, eps**-2)
+        return new._replace(
+            lowest=select(descends, value - gain, lowest),
+            tightening=select(lagging & usable, tighter, memory.tightening),
+            shift=select(usable & trusted, shift / _SHIFT_FALL, raised),
+            candidate=new.candidate._replace(stagnation=stagnation),
+        )
+
+    def _with_candidate(
+        self, memory: Memory, vanishing: Path, terms: Array, move: Array, is_steady: Array
+    ) -> Memory:
+        """With the answer that the path points to, and the next ρ: y's size over the rows'."""
+        problem, path, kinks, image = self.problem, memory.path, memory.kinks, memory.image
+        x, units, root = path.x, memory.scaling.units, jnp.sqrt(memory.scaling.weights)
+        floor, ray = _SMALLEST * memory.length, row_sum(path.y)
+        y = kinks.plus_slope(ray, image) / root
+        length, size = norm(root * image) + floor, norm(x * units)
+        # A variable may press on its own bound with any multiplier, and leave the others be.
+        price = norm(select(problem.is_identity, 0, y)) + memory.least_price
+        extent = jnp.maximum(size / memory.length, (whole := norm(y)) / memory.price)
+        # Only the multipliers that have grown with the largest can be part of Farkas's direction.
+        ray = select(y**2 * problem.rows**0.5 > abs(y).max() * memory.price, ray, 0)
+        negligible = abs(path.y) < _NEGLIGIBLE * price * root
+        vanishing = vanishing._replace(y=vanishing.y | negligible)
+        z, y = path.purified(kinks, problem.project(image), vanishing)
+        if problem.degree > 2 and problem.terms[-1].is_h:  # an entropy has no slope on its bound
+            *others, own = problem.split(z)
+            z = problem.join([*others, select(lax.is_finite(jax.grad(problem.f)(own)), own, x)])
+        # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
+        slopes = norm(memory.gradient / units) + memory.least_price
+        slopes += 0 if kinks.are_bounds else norm(kinks.plus_slope(kinks.slopes, image) / root)
+        slopes += jnp.minimum(price, _BLOATED * slopes)
+        errors = self._errors(memory, z, y, terms, move, (length, slopes, size))
+        before, residual = (
+            memory.candidate,
+            (errors / jnp.stack([length, slopes, length * slopes])).max(),
+        )
+        own = _offset_free(path, kinks, vanishing, root, jnp.stack([length, slopes]))
+        # Rounding varies. A slope that stays is real, and the relaxed steps are too short for it.
+        noise = ROW_ROUNDING * epsilon(x) * jnp.maximum(slopes, 2 * whole)
+        is_steady &= problem.degree <= 2 and memory.slope > noise
+        slack, worth = jnp.unstack(own)
+        scales = jnp.stack([slack, select(is_steady, epsilon(x) * worth, worth), slack * worth])
+        accuracy, taken = memory.accuracy.after(residual, errors, scales)
+        if not kinks.are_bounds:  # rows with a kink are measured from there
+            from_kinks = norm(root * (image - kinks.at[2]))
+            length = jnp.minimum(length, from_kinks + _SMALLEST * length + floor)
+        length, price = jnp.unstack(jnp.minimum(jnp.stack([length, price]), _OFFSET * own))
+        rho = lax.stop_gradient(jnp.sqrt(before.rho * price / length))
+        rest = extent, ray, rho, rho * memory.scaling.weights, before.stagnation
+        x, z, y = choose(taken, (x, z, y), before[:3])
+        return memory._replace(candidate=Candidate(x, z, y, residual, *rest), accuracy=accuracy)
+
+    def _errors(
+        self, memory: Memory, z: Array, y: Array, terms: Array, move: Array, norms: Sequence[Array]
+    ) -> Array:
+        """The primal and the dual residual and the gap, beyond their rounding.
+
+        The `norms` are those of the rows, of the dual residual's terms, and of x. The gap counts
+        what the last `move` gained, since a slope too small to see may be followed a long way.
+        """
+        path, eps, (length, slopes, size) = memory.path, epsilon(z), norms
+        root, gradient = jnp.sqrt(memory.scaling.weights), memory.gradient
+        miss = jnp.maximum(abs(memory.image - z) - eps * (ROW_ROUNDING * abs(z) + 2 * terms), 0)
+        slope = gradient + self.problem.linearised(path.x, y, root).adjoint(y)
+        gap = abs(dot(slope, move)) + select(memory.kinks.paired, path.slacks * path.duals, 0).sum()
+        errors = jnp.stack([norm(root * miss), norm(slope / memory.scaling.units), gap])
+        # Rounding in x excuses nothing where the Hessian is not definite to working precision.
+        blur = select(memory.shift > FADED, 0, memory.stiffness * size)
+        summed = dot(abs(gradient), abs(path.x)) + dot(abs(y), terms)
+        noise = jnp.stack([length, slopes + blur, summed + ROW_ROUNDING * eps * blur * size])
+        places = np.array([z.size**-0.5, ROW_ROUNDING, ROW_ROUNDING], z.dtype)
+        return jnp.maximum(errors - eps * places * noise, 0)
+
+
+def _offset_free(path: Path, kinks: Kinks, vanishing: Path, root: Array, whole: Array) -> Array:
+    """Norms for the rows and for y, from the slacks and the duals that stay; at most `whole`."""
+    pairs = lax.stop_gradient(jnp.stack([root * path.slacks, path.duals / root]))
+    counted = kinks.paired & ~jnp.stack([vanishing.slacks, vanishing.duals])
+    own = jax.vmap(functools.partial(typical, robust=True))(pairs, counted) * root.size**0.5
+    return jnp.clip(select(own > 0, own, _SMALLEST * whole), epsilon(root) * whole, whole)
+
+
+def _searched(
+    problem: TwoBlock, at: Linearisation, new: Path, ignored: Array
+) -> tuple[Path, Array]:
+    """The best of several steps toward `new`, and whether the quadratic model held so far.
+
+    The merit function is Newton's model of the barrier problem, with f itself in place of its
+    own model, unless f is `ignored`.
+    """
+    old, f = at.path, problem.f
+    move = jax.tree.map(jnp.subtract, new, old)
+    rest = dot(move.slacks * old.duals / old.slacks, move.slacks)
+    rest += at.shift * dot(at.units * move.x, at.units * move.x)
+    change = problem.linear(move.x)
+    if at.kinks.quadratic is not None:
+        rest += dot(at.kinks.quadratic[0] * change, change)
+    decrement = rest + dot(hessian_times(f, old.x)(move.x), move.x)
+    lengths = jnp.asarray(np.r_[0.5 ** np.arange(_LENGTHS), 0], old.x.dtype)
+    written = problem.cost[1]
+    values = by_columns(lambda j: f(old.x + lengths[j] * move.x), len(lengths), written)
+    values = select(ignored, 0, values)
+    # As in an exact penalty function, a step earns what it removes of the rows' residuals.
+    removed = at.kinks.per_kink(at.kinks.signs * move.slacks) - change
+    slope = dot(at.gradient, move.x) + decrement + dot(abs(new.y), abs(removed))
+    merit = values - values[-1] - lengths * slope + lengths**2 / 2 * rest
+    noise = rounding(abs(values[-1]) + dot(abs(at.gradient), abs(old.x)))
+    best = jnp.argmin(select(lax.is_finite(merit), merit, jnp.inf))
+    best = jnp.where(merit[0] <= noise - decrement / 4, 0, best)
+    t = lax.stop_gradient(lengths[best])
+    return jax.tree.map(lambda v, change: v + t * change, old, move), best < _TRUSTED

@@ -1,0 +1,61 @@
+"""What ADMM and the augmented Lagrangian method share: their start, and their residual."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._linalg.vectors import all_finite, norm, ratio, select
+from jadmm._problems.two_block import TwoBlock
+from jadmm._solvers.default.rows.algorithm import Candidate
+from jadmm._solvers.default.rows.penalty import first_penalty
+from jadmm._solvers.default.rows.scaling import Scaling, scaling_of
+from jadmm._solvers.stagnation import Stagnation
+
+_EQUALITY = 1e3  # the extra weight of a row that is held to one value, as in OSQP
+# Of z in the scale of y and of y in that of z, since either may tend to zero. Chosen on the splits.
+_SHARE = 0.01
+
+
+class Start(NamedTuple):
+    candidate: Candidate
+    scaling: Scaling
+    free: Array  # the rows that are not equations
+    image: Array  # Cx + b
+
+    @staticmethod
+    def of(problem: TwoBlock, x: Array, y: Array | None) -> "Start":
+        """y is the multiplier of a warm start."""
+        one, bounds = jnp.ones((), x.dtype), problem.bounds()
+        image, (value, gradient) = problem.image(x), jax.value_and_grad(problem.f)(x)
+        given = problem.x_step is not None  # it takes one penalty for all rows
+        scaling = Scaling(one, one) if given else scaling_of(problem, x, gradient, *bounds)
+        rho = lax.stop_gradient(first_penalty(problem, scaling, x, bounds))
+        free = given | (bounds[0] != bounds[1])
+        if not given:
+            extra = select(free, 1, jnp.full_like(bounds[0], _EQUALITY))
+            scaling = scaling._replace(weights=scaling.weights * extra)
+        z = problem.project(image)
+        if y is None:
+            y = jnp.zeros_like(z)
+        else:
+            y = scaling.trusted(y, rho * norm(jnp.sqrt(scaling.weights) * (abs(image) + abs(z))))
+        residual = select(all_finite(image, value, gradient), one, jnp.nan)
+        rest = 0 * one, jnp.zeros_like(z), rho, rho * scaling.weights, Stagnation.new(x.dtype)
+        return Start(Candidate(x, z, y, residual, *rest), scaling, free, image)
+
+
+def relative_residual(image: Array, z: Array, y: Array, root: Array, dual: Array) -> Array:
+    """The larger of the primal and the dual one. `root` is √R, and `dual` is in the norm of R⁻¹."""
+    length, price = jnp.maximum(norm(root * image), norm(root * z)), norm(y / root)
+    primal = ratio(norm(root * (image - z)), length + _SHARE * price)
+    return jnp.maximum(primal, ratio(dual, price + _SHARE * length))
+
+
+def sample_of_prox(problem: TwoBlock, image: Array, now: Candidate) -> Array:
+    """`image`, plus something that changes with g, unless its prox is too expensive."""
+    if not all(term.g.differentiable for term in problem.terms):
+        return image
+    penalties = jnp.broadcast_to(now.penalties, image.shape)
+    return image + problem.prox(now.z + now.y / penalties, 1 / penalties)

@@ -1,1 +1,0 @@
-"""The interior point method. `method.py` has the iteration."""
