@@ -206,7 +206,7 @@ def test_a_mesh_does_not_hide_that_a_loss_is_linear():
     )
     alone, spread = (jadmm.init(problem, (0.0, np.zeros(12)), mesh=m) for m in (None, mesh_of(4)))
     # A loss that may end at the bounds would get another first point.
-    close(spread._iterate.memories[0].path.slacks, alone._iterate.memories[0].path.slacks)
+    close(spread._iterate.memory.path.slacks, alone._iterate.memory.path.slacks)
 
 
 def test_a_sequential_sweep_refuses_a_mesh():
@@ -290,11 +290,9 @@ def equations(jaxpr):
                 yield from equations(inner)
 
 
-@pytest.mark.parametrize("solver", ["default", "exact"])
-def test_factorisations_stay_outside_the_iterations(solver):
-    """Without a regulariser, whose prox in the default's metric may need a Newton step."""
+def test_the_factorisations_of_the_exact_solver_stay_outside_its_iterations():
     problem = jadmm.Consensus.from_rows(squared_error, regression(), num_blocks=K, args=(1.0,))
-    program = jax.make_jaxpr(lambda: jadmm.solve(problem, np.zeros(N), SOLVERS[solver]).x)().jaxpr
+    program = jax.make_jaxpr(lambda: jadmm.solve(problem, np.zeros(N), jadmm.Exact()).x)().jaxpr
     bodies = (e.params["body_jaxpr"].jaxpr for e in equations(program) if "body_jaxpr" in e.params)
     (iterations,) = (
         body

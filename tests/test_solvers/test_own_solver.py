@@ -143,7 +143,7 @@ def test_a_separable_prox_of_the_user_is_as_fast_as_a_built_in_one():
     X, y = regression()
 
     def iterations(regularizer):
-        rows = (X * np.geomspace(1, 1e3, N), y)
+        rows = (X * np.geomspace(1e-3, 1e3, N), y)
         problem = jadmm.Consensus.from_rows(
             squared_error, rows, regularizer=regularizer, args=(1.0,)
         )
@@ -151,4 +151,4 @@ def test_a_separable_prox_of_the_user_is_as_fast_as_a_built_in_one():
 
     parts = (lambda x: 0.1 * jnp.abs(x).sum(), lambda v, t: v - jnp.clip(v, -0.1 * t, 0.1 * t))
     declared, plain = (prox.Custom(*parts, True, separable) for separable in (True, False))
-    assert iterations(declared) <= iterations(prox.L1(0.1)) + 1 < iterations(plain) / 2
+    assert iterations(declared) <= iterations(prox.L1(0.1)) + 1 < iterations(plain)

@@ -1,12 +1,15 @@
-"""The interior point method, the stages around it, and the ways to write one problem."""
+"""The interior point method, when it is chosen, and the ways to write one problem."""
+
+import dataclasses
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close, solve_quietly
+from problems import close
 from scipy import sparse
+from scipy.optimize import NonlinearConstraint, linprog, minimize
 from sklearn.isotonic import isotonic_regression
 
 import jadmm
@@ -14,7 +17,7 @@ from benchmarks.suites import statuses
 from jadmm import Accelerated, Block, Composite, Constrained, prox
 from jadmm._blocks.mapper import Execution
 from jadmm._driver import memory
-from jadmm._solvers.default.two_block.interior.kinks import Kinks
+from jadmm._solvers.default.rows.kinks import Kinks
 from jadmm.schedules import Cyclic
 
 INTERIOR = "interior point method"
@@ -34,7 +37,8 @@ INTERIOR = "interior point method"
 )
 def test_kinks_are_read_from_the_prox(g, bounds, kink):
     problem = Composite(None, [(None, g)])
-    found = Kinks.of(problem._form(problem._space(np.zeros(1)), Execution()).problem)
+    rows = problem._form(problem._space(np.zeros(1)), Execution()).problem
+    found = Kinks.of(rows, *rows.bounds())
     pairs = zip(found.at[:, 0], found.exists[:, 0], strict=True)
     places = [float(at) if exists else None for at, exists in pairs]
     assert tuple(places[:2]) == bounds
@@ -74,8 +78,8 @@ def test_a_degenerate_sparse_programme_takes_few_steps(rows, width):
     assert found.converged and found.algorithm == INTERIOR and found.iterations < 40
     close(found.objective / parts[-1], 1)
     assert np.all(found.x >= parts[3]) and np.sum(found.x == 0) > width // 4
-    largest = max(leaf.size for leaf in jax.tree.leaves(found.state))
-    assert (largest < width**2) == (rows < width)
+    program = str(jax.make_jaxpr(lambda: jadmm.solve(stated(*parts), np.zeros(width)).x)())
+    assert (f"f64[{width},{width}]" not in program) == (rows < width)
     nearby = stated(*parts[:5], parts[5] + 1e-4 * (parts[3] == 0), None)
     warm = jadmm.solve(nearby, found.state)
     assert warm.converged and warm.iterations < 0.8 * found.iterations
@@ -110,14 +114,14 @@ def test_a_block_that_sits_out_stays_where_it_is():
     assert moved.tolist() == [[True, True], [True, False], [False, True]]
 
 
-@pytest.mark.parametrize("h", [prox.NonNegative(), prox.Simplex(2.0)], ids=repr)
-def test_a_loss_that_ends_at_the_boundary_of_its_set(h):
+@pytest.mark.parametrize("on_a_simplex", [False, True])
+def test_a_loss_that_ends_at_the_boundary_of_its_set(on_a_simplex):
     rng = np.random.default_rng(2)
     A, c, x = rng.random((3, 12)), rng.normal(size=12), cp.Variable(12, nonneg=True)
-    problem = Constrained([Block(A, lambda x: jnp.sum(x**1.5) + c @ x, h)], 1.0)
+    A = np.r_[A, np.full((int(on_a_simplex), 12), 0.5)]
+    problem = Constrained([Block(A, lambda x: jnp.sum(x**1.5) + c @ x, prox.NonNegative())], 1.0)
     found = jadmm.solve(problem, [np.zeros(12)])
-    total = [cp.sum(x) == 2] * isinstance(h, prox.Simplex)
-    best = cp.Problem(cp.Minimize(cp.sum(x**1.5) + c @ x), [A @ x == 1, *total]).solve("CLARABEL")
+    best = cp.Problem(cp.Minimize(cp.sum(x**1.5) + c @ x), [A @ x == 1]).solve("CLARABEL")
     assert found.converged and np.any(found.x[0] == 0)
     close(found.objective, best)
 
@@ -150,6 +154,26 @@ def test_a_nonconvex_programme_goes_to_a_minimum_and_not_to_its_saddle():
         found = solve(problem, np.array([0.5, 0.01]))
         assert found.converged
         close(found.objective, -1, 1e-5)
+
+
+def test_nonconvex_programmes_reach_points_that_a_linear_programme_cannot_improve():
+    for rng in map(np.random.default_rng, range(30)):
+        M, c, A = rng.normal(size=(40, 40)), rng.normal(size=40), rng.normal(size=(50, 40))
+        problem = Composite(
+            quadratic, [(A, prox.Box(-1.0, 1.0))], prox.Box(-1.0, 1.0), (M + M.T, c)
+        )
+        found = jadmm.solve(problem, np.zeros(40))
+        gradient = np.asarray((M + M.T) @ found.x + c)
+        least = linprog(gradient, np.r_[A, -A], np.ones(100), bounds=(-1, 1)).fun
+        assert found.converged and gradient @ found.x - least < 1e-4 * abs(least)
+
+
+def test_an_exact_fit_converges_though_its_objective_gives_no_scale():
+    for rng in map(np.random.default_rng, range(10)):
+        X, y = rng.normal(size=(30, 90)), rng.normal(size=30)
+        found = jadmm.solve(Composite(None, [(X, prox.Shifted(prox.L1(), y))]), np.zeros(90))
+        assert found.converged
+        close(X @ found.x, y)
 
 
 def chain(size):
@@ -194,9 +218,8 @@ def test_a_dense_loss_beside_a_chain_gets_its_whole_hessian():
     assert ",30,30]" not in str(jax.make_jaxpr(lambda: jadmm.solve(problem, A[0]).x)())
 
 
-def test_a_large_programme_is_factorised_only_once_conjugate_gradients_have_spent_as_much(no_band):
+def test_a_large_programme_is_factorised_and_its_state_holds_no_matrix(no_band):
     problem, b, weights = chain(1100)
-    assert "ADMM" in solve_quietly(problem, 0 * b, max_iters=20).algorithm
     found = jadmm.solve(problem, 0 * b)
     assert found.converged and found.algorithm == INTERIOR
     close(found.x, isotonic_regression(b, sample_weight=weights), 1e-4)
@@ -237,3 +260,34 @@ def test_like_blocks_are_stacked():
         return str(jax.make_jaxpr(lambda: jadmm.solve(problem, start).objective)()).count("\n")
 
     assert lines(20) < 1.1 * lines(5)
+
+
+def test_rows_may_be_smooth_functions():
+    """Hock and Schittkowski's problem 71, whose rows are a product and a sum of squares."""
+
+    def loss(x):
+        return x[0] * x[3] * x[:3].sum() + x[2]
+
+    def rows(x):
+        return jnp.stack([x.prod(), x @ x])
+
+    start, limits = np.array([1.0, 5, 5, 1]), prox.Box(np.array([25, 40.0]), np.array([np.inf, 40]))
+    problem = Composite(loss, [(np.ones((2, 4)), limits)], prox.Box(1, 5))
+    form = problem._form(problem._space(start), Execution(fixed_problem=True, room=4))
+    term = form.problem.terms[0]._replace(apply=rows, matrix=None, affine=False)
+    form.problem = dataclasses.replace(form.problem, terms=[term])
+    method = Accelerated()._iteration(form)
+
+    @jax.jit
+    def run(x):
+        memory = method.entered(method.start(x)).memory
+        return jax.lax.fori_loop(0, 25, lambda _, memory: method.step(memory), memory).candidate
+
+    found = run(start)
+    constraint = [
+        NonlinearConstraint(np.prod, 25, np.inf),
+        NonlinearConstraint(np.linalg.norm, *[40**0.5] * 2),
+    ]
+    expected = minimize(loss, start, bounds=[(1, 5)] * 4, constraints=constraint, tol=1e-12)
+    assert method.name == INTERIOR and found.residual < 1e-8
+    close(found.x, expected.x, 1e-5)

@@ -1,7 +1,5 @@
 """The default on splits: each kind of x step against CVXPY, units, and the ways to fail."""
 
-import functools
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,6 @@ from scipy import sparse
 import jadmm
 from benchmarks.problems.random_splits import RandomSplit, Shape
 from jadmm import Accelerated, Block, Composite, Constrained, Status, prox
-from jadmm._linalg import cost
-from jadmm._solvers.default.two_block import admm, stages
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(200, 5))
@@ -36,7 +32,7 @@ def distance(x, b):
 
 def shapes_of(solution):
     """Of the x step's inverse, or of its diagonal."""
-    factor = solution.state._iterate.memories[0].factor
+    factor = solution.state._iterate.memory.factor
     return factor and jax.tree.leaves(factor)[0].shape
 
 
@@ -198,8 +194,8 @@ def test_a_long_signal_takes_its_x_step_by_the_fft(periodic, no_band):
     if periodic:
         D = sparse.diags_array([1.0, -2, 1, 1, 1], offsets=[-1, 0, 1, n - 1, 1 - n], shape=(n, n))
     found, x = jadmm.solve(Composite(distance, [(D, prox.L1(30.0))], args=(b,)), b), cp.Variable(n)
-    factor = found.state._iterate.memories[0].factor
-    assert found.converged and factor.is_circulant and factor.is_exact == periodic
+    factor = found.state._iterate.memory.factor
+    assert found.converged and factor.is_circulant and factor.circulant.is_exact == periodic
     close(found.objective / least(cp.sum_squares(x - b) / 2 + 30 * cp.norm1(D @ x)), 1, 1e-5)
 
 
@@ -224,7 +220,6 @@ def test_bounds_give_their_units_to_the_variables_of_a_sparse_problem():
     price, v = 1e-4 * (2 + np.sin(np.arange(30))), {k: cp.Variable(30) for k in ("room", "heat")}
     terms = [(drift, prox.Box(5.5, 5.5)), (load, prox.Box(0, 4000))]
     box = prox.Box({"room": 292.0, "heat": 0.0}, {"room": 297.0, "heat": 3000.0})
-    box += prox.SquaredL2(1e-14)  # which is not polyhedral, so that ADMM runs
     problem = Composite(lambda v: price @ v["heat"] + distance(v["room"], 294) / 10, terms, box)
     found = jadmm.solve(problem, {"room": np.full(30, 293.0), "heat": np.zeros(30)})
     limits = [v["room"] >= 292, v["room"] <= 297, v["heat"] >= 0, v["heat"] <= 3000]
@@ -233,7 +228,7 @@ def test_bounds_give_their_units_to_the_variables_of_a_sparse_problem():
     close(found.objective / least(cost, drift(v) == 5.5, load(v) <= 4000, *limits), 1, 1e-5)
 
 
-def test_newton_steps_keep_their_penalty_at_rounding_level(without_x64):
+def test_steps_past_the_answer_stay_near_it_in_float32(without_x64):
     noisy = np.repeat([0.0, 1.0], 20) + 0.1 * np.random.default_rng(0).normal(size=40)
     blocks = [Block(jnp.diff, distance, args=(noisy,)), Block(-1.0, None, prox.L1(0.5))]
     problem, start = Constrained(blocks, 0.0), [np.zeros(40), np.zeros(39)]
@@ -241,16 +236,22 @@ def test_newton_steps_keep_their_penalty_at_rounding_level(without_x64):
     assert jadmm.solve(problem, start, tol=0, max_iters=100).residual < 1e-2
 
 
-def test_a_finish_that_few_runs_reach_is_compiled_only_then(monkeypatch):
-    traced, newton_step = [], admm.newton_step
-    monkeypatch.setattr(
-        admm, "newton_step", lambda *a, **k: traced.append(1) or newton_step(*a, **k)
-    )
-    monkeypatch.setattr(stages, "_SHORT_RUN", 5)
-    monkeypatch.setattr(cost, "products", lambda *_: 10)
-    problem = Composite(None, [(X[:77], prox.Shifted(prox.ElasticNet(1.0, 1e-3), Y[:77]))])
-    solve = functools.partial(solve_quietly, problem, np.zeros(5), Accelerated(metric="dense"))
-    assert "Newton" not in solve(max_iters=10).algorithm and not traced
-    found, whole = solve(), jax.jit(solve)()
-    assert found.converged and "Newton" in found.algorithm and found.iterations == whole.iterations
-    close(found.x, whole.x, 1e-10)
+@pytest.mark.parametrize(
+    ("ridge", "method"), [(prox.SquaredL2(0.1), "interior"), (prox.Huber(0.1, 1e3), "semismooth")]
+)
+def test_newton_steps_finish_a_fit_to_raw_polynomial_columns(ridge, method):
+    t = np.random.default_rng(0).uniform(0, 10, 80)
+    A, b, w = t[:, None] ** np.arange(5), np.sin(t) + Y[:80] / 10, cp.Variable(5)
+    problem = Composite(None, [(A, prox.Shifted(prox.L1(), b))], ridge)
+    found = jadmm.solve(problem, np.zeros(5))
+    assert found.converged and method in found.algorithm and found.iterations < 200
+    close(found.objective / least(cp.norm1(A @ w - b) + 0.05 * cp.sum_squares(w)), 1, 1e-5)
+
+
+def test_a_start_from_an_infeasible_run_notices_that_only_a_bound_has_changed():
+    def problem(radius):
+        return Composite(distance, [(X[:3], prox.Box(9.0, 10.0))], prox.L2Ball(radius), (Y[:5],))
+
+    failed, cold = (solve_quietly(problem(radius), np.zeros(5)) for radius in (0.1, 100.0))
+    warm = jadmm.solve(problem(100.0), failed.state)
+    assert not failed.converged and warm.converged and warm.iterations <= cold.iterations

@@ -10,18 +10,19 @@ from problems import close
 from jadmm import prox
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._linalg.equilibration import equilibrated
+from jadmm._linalg.matrices import Dense
 from jadmm._solvers.metrics.barzilai_borwein import BarzilaiBorwein
-from jadmm._solvers.metrics.dense import Dense
-from jadmm._solvers.metrics.inner_admm import by_admm
+from jadmm._solvers.metrics.damped_hessian import DampedHessian
+from jadmm._solvers.metrics.inner_admm import first_penalty
 from jadmm._solvers.metrics.lbfgs import LBFGS
-from jadmm._solvers.metrics.metric import Budget, Curvature, Hessian, Model
-from jadmm._solvers.metrics.semismooth_newton import by_newton
+from jadmm._solvers.metrics.metric import Hessian, Model, Outcome, Trial
 
 N = 12
 _rng = np.random.default_rng(0)
 X, GRADIENT, STEPS = _rng.normal(size=N) / 10, 3 * _rng.normal(size=N), _rng.normal(size=(14, N))
 _FACTOR = _rng.normal(size=(3 * N, N)) * np.geomspace(1, 3, N)
 HESSIAN, UNITS = _FACTOR.T @ _FACTOR / (3 * N), np.geomspace(1, 2, N)
+PENALTY = np.geomspace(0.01, 100, N)
 
 
 def flat(operator):
@@ -34,24 +35,37 @@ REGULARIZERS = {
     "none": (NO_REGULARIZER, lambda z: [0]),
     "L1": (flat(prox.L1(2.0)), lambda z: [2 * cp.norm1(z)]),
     "L2Ball": (flat(prox.L2Ball(1.0)), lambda z: [0, cp.norm(z) <= 1]),
+    "Simplex": (flat(prox.Simplex()), lambda z: [0, z >= 0, cp.sum(z) == 1]),
+    "weak L1": (flat(prox.L1(0.01)), lambda z: [0.01 * cp.norm1(z)]),
+    "wide L2Ball": (flat(prox.L2Ball(100.0)), lambda z: [0, cp.norm(z) <= 100]),
 }
 L1 = REGULARIZERS["L1"][0]
 
 
+def model(h, gradient=GRADIENT, dtype=float):
+    x, gradient = jnp.asarray(X, dtype), jnp.asarray(gradient, dtype)
+    last = Trial(x, 0 * x, 0 * x[0], jnp.ones((), bool), first_penalty(h, x))
+    return Model(x, gradient, h, last, False)
+
+
 @jax.jit
-def updated(metric, s, change, usable=True):
-    return metric.updated(s, change, usable, False)
+def updated(metric, s, change, accepted=np.True_, factorised=np.True_, excess=1.5):
+    """By default after a step that was neither good nor poor; a rejection asks for fourfold."""
+    streak, sBs = jnp.where(accepted, 1.0, -1.0), s @ metric.matvec(s)
+    outcome = Outcome(s, change, factorised, accepted, sBs, excess, streak, jnp.asarray(4.0))
+    return metric.updated(outcome, False)
 
 
 @jax.jit
 def dense(metric):
-    """B, and what the metric takes for (B + R)⁻¹."""
-    return jax.vmap(metric.times)(jnp.eye(N)), jax.vmap(metric.resolvent)(jnp.eye(N))
+    return jax.vmap(metric.matvec)(jnp.eye(N))
 
 
-def bfgs(h=L1, hessian=HESSIAN):
-    curvature = Curvature(Hessian(lambda _: jnp.asarray(hessian).dot, N), 1.0, False, True, False)
-    return jax.jit(lambda x: Dense.identity(x).rebuilt(Model(x, GRADIENT, h), curvature))(X)
+def newton(h=L1, hessian=HESSIAN, dtype=float):
+    matrix, at = Dense(jnp.asarray(hessian, dtype)), model(h, 0 * GRADIENT, dtype)
+    one, no = jnp.ones((), dtype), jnp.zeros((), bool)
+    blank = DampedHessian.new(at.x, one, None)
+    return blank.rebuilt(at, Hessian(matrix.matvec, lambda _: matrix), one, no)
 
 
 def lbfgs(h=L1, count=5):
@@ -66,43 +80,50 @@ def textbook_update(B, s, change):
     return B + np.outer(change, change) / (s @ change) - np.outer(B @ s, B @ s) / (s @ B @ s)
 
 
-@pytest.mark.parametrize("make", [bfgs, lbfgs])
-@pytest.mark.parametrize("name", REGULARIZERS)
-def test_any_update_keeps_the_metric_definite_and_the_resolvent_its_inverse(make, name):
-    metric = make(REGULARIZERS[name][0])
+@pytest.mark.parametrize("make", [newton, lbfgs])
+def test_any_update_keeps_the_metric_definite_and_the_resolvent_its_inverse(make):
+    inverse = jax.jit(lambda m: jax.vmap(m.resolvent(jnp.asarray(PENALTY), False)[0])(jnp.eye(N)))
+    metric = make()
     # Gradient differences of a convex function, a concave one, and a nearly flat one.
     for s, factor in zip(STEPS, [1, -1, 1e-3, 2, 1, 0, 5] * 2, strict=True):
         metric = updated(metric, s, factor * HESSIAN @ s).scaled(1.5)
-        B, resolvent = map(np.asarray, dense(metric))
+        B = np.asarray(dense(metric))
         close(B, B.T, 1e-9 * B.max())
         assert np.linalg.eigvalsh(B)[0] > 0
-        close(resolvent @ (B + metric.penalty * np.eye(N)), np.eye(N), 1e-8)
+        close(inverse(metric) @ (B + np.diag(PENALTY)), np.eye(N), 1e-8)
 
 
-@pytest.mark.parametrize("make", [bfgs, lbfgs])
-def test_the_secant_equation_holds_unless_the_pair_is_unusable(make):
-    metric = make().scaled(0.7)
-    for s in STEPS:
-        change = HESSIAN @ s + s
-        same = updated(metric, s, np.nan * change, False)  # up to its scale
-        close(dense(same)[0] / same.scale, dense(metric)[0] / metric.scale, 1e-12)
-        metric = updated(metric, s, change)
-        close(dense(metric)[0] @ s, change, 1e-9)
+def test_a_kept_hessian_gets_the_textbook_update_with_powells_damping():
+    metric, s = newton(), STEPS[0]
+    damping, change = metric.damping * np.diag(np.diag(HESSIAN)), 2 * HESSIAN @ s + s
+    B = HESSIAN + damping
+    close(dense(metric), B, 1e-12)
+    close(dense(updated(metric, s, change)), textbook_update(B, s, change + damping @ s), 1e-10)
+    close(s @ dense(updated(metric, s, -change)) @ s, 0.2 * s @ B @ s, 1e-10)
 
 
-def test_bfgs_makes_the_textbook_update_with_powells_damping():
-    metric, s = bfgs(), STEPS[0]
-    B, change = np.asarray(dense(metric)[0]), 2 * HESSIAN @ s + s
-    close(dense(updated(metric, s, change))[0], textbook_update(B, s, change), 1e-10)
-    damped = updated(metric, s, -change)
-    close(s @ dense(damped)[0] @ s / damped.scale, 0.2 * s @ B @ s, 1e-10)
+def test_the_damping_follows_the_outcome_of_each_step():
+    metric, s = newton(), STEPS[0]
+    rejected = updated(metric, s, np.nan * s, accepted=False, excess=np.inf)
+    close(s @ dense(rejected) @ s, 4 * s @ dense(metric) @ s, 1e-10)
+    failed = updated(metric, 0 * s, 0 * s, accepted=False, factorised=False)
+    good, poor = (updated(metric, s, HESSIAN @ s, excess=excess) for excess in (1.0, 1.9))
+    assert good.damping < metric.damping < min(failed.damping, poor.damping)
+    assert failed.indefinite and not rejected.indefinite
 
 
-def test_bfgs_is_built_from_the_hessian_with_its_signs_removed():
-    close(dense(bfgs())[0], HESSIAN + bfgs().damping * np.diag(np.diag(HESSIAN)), 1e-12)
-    diagonal = np.geomspace(1e-6, 1e6, N) * (-1) ** np.arange(N)
-    metric = bfgs(hessian=np.diag(diagonal))
-    close(np.diag(dense(metric)[0]) / np.abs(diagonal), 1, 2e-3)
+@pytest.mark.parametrize("name", ["none", "L1"])
+def test_an_indefinite_hessian_gives_no_step(name):
+    trial = newton(hessian=-HESSIAN).minimise(model(REGULARIZERS[name][0]))
+    assert not trial.ok and np.array_equal(trial.point, X)
+
+
+@pytest.mark.parametrize("least, expected", [(1e-2, True), (1e-5, False)])
+def test_the_condition_is_tested_at_a_unit_diagonal(least, expected):
+    scale = np.geomspace(1e-3, 1e3, N)
+    hessian = (1 - least + least * np.eye(N)) * np.outer(scale, scale)
+    none = model(REGULARIZERS["none"][0], dtype=np.float32)
+    assert newton(hessian=hessian, dtype=np.float32).minimise(none).well_conditioned == expected
 
 
 @pytest.mark.parametrize("count", [1, 4, 14])
@@ -111,53 +132,45 @@ def test_lbfgs_is_bfgs_on_the_last_ten_pairs(count):
     B = (change @ change) / (s @ change) * np.diag(UNITS**2)
     for s in STEPS[:count][-10:]:
         B = textbook_update(B, s, HESSIAN @ s)
-    close(dense(lbfgs(count=count))[0], B, 1e-9)
+    metric = lbfgs(count=count)
+    close(dense(metric), B, 1e-9)
+    close(dense(updated(metric, s, np.nan * s, accepted=False, excess=np.inf)), 4 * B, 1e-9)
 
 
 def test_barzilai_borwein_takes_the_curvature_along_the_step():
     metric, s = BarzilaiBorwein(jnp.asarray(2.0)), STEPS[0]
     close(updated(metric, s, HESSIAN @ s).bound, s @ HESSIAN @ s / (s @ s), 1e-12)
     assert 0 < updated(metric, s, -s).bound < 2
-    assert updated(metric, s, s, False).bound == updated(metric, 0 * s, 0 * s).bound == 2
+    assert updated(metric, s, np.nan * s, accepted=False, excess=np.inf).bound == 8
 
 
-def reference_prox(B, name):
-    z = cp.Variable(N)
-    cost, *limits = REGULARIZERS[name][1](z)
-    model = GRADIENT @ z + cp.quad_form(z - X, (B + B.T) / 2) / 2
-    cp.Problem(cp.Minimize(model + cost), limits).solve("CLARABEL")
-    return z.value
-
-
-@pytest.mark.parametrize("name", REGULARIZERS)
-@pytest.mark.parametrize("kind", ["BFGS", "L-BFGS by ADMM", "Barzilai-Borwein"])
-def test_the_prox_in_the_metric_matches_cvxpy(kind, name):
-    h = REGULARIZERS[name][0]
-    if kind == "Barzilai-Borwein":
-        metric, B = BarzilaiBorwein(jnp.asarray(3.0)), 3 * np.eye(N)
-    else:
-        metric = (bfgs if kind == "BFGS" else lbfgs)(h)
-        B = np.asarray(dense(metric)[0])
-    model = Model(jnp.asarray(X), GRADIENT, Regularizer(**vars(h) | {"differentiable": False}))
-
-    @jax.jit
-    def minimise(metric):
-        budget = Budget(10, jnp.int32(10**6), False)
-        return metric.minimise(model, model.gradient_step(metric.bound), True, budget)
-
-    trial = minimise(metric)
+def assert_minimises(metric, name, gradient=GRADIENT):
+    """To the accuracy of the metric's inner solver, whose square bounds the model's error."""
+    (h, stated), B, z = REGULARIZERS[name], np.asarray(dense(metric)), cp.Variable(N)
+    cost, *limits = stated(z)
+    quadratic = gradient @ (z - X) + cp.quad_form(z - X, (B + B.T) / 2) / 2
+    least = cp.Problem(cp.Minimize(quadratic + cost), limits).solve("CLARABEL")
+    trial = jax.jit(lambda metric: metric.minimise(model(h, gradient)))(metric)
     s = np.asarray(trial.point) - X
-    close(trial.point, reference_prox(B, name), 1e-4)
-    close(GRADIENT + B @ s + trial.subgradient, 0)
-    close((trial.sBs, trial.h), (s @ B @ s, h.value(trial.point)), 1e-9)
+    allowed = 0.2**2 if isinstance(metric, LBFGS) else 0.02**2
+    assert trial.ok
+    close(trial.sBs / (s @ B @ s), 1, 1e-9)
+    assert gradient @ s + trial.sBs / 2 + h.value(trial.point) - least < allowed * trial.sBs
+    close(h.prox(trial.point + trial.subgradient, jnp.ones(())), trial.point, 1e-9)
 
 
-@pytest.mark.parametrize("name, tol", [("L1", 1e-6), ("L2Ball", 0.01)])
-def test_semismooth_newton_matches_cvxpy(name, tol):
-    """It stops at an error of 1%, which for a piecewise linear prox is none."""
-    h = REGULARIZERS[name][0]
-    trial = jax.jit(lambda metric: by_newton(metric, Model(X, GRADIENT, h), False))(lbfgs(h))
-    close(trial.point, reference_prox(np.asarray(dense(lbfgs(h))[0]), name), tol)
+@pytest.mark.parametrize("name", ["none", "L1", "L2Ball", "Simplex"])
+@pytest.mark.parametrize("make", [newton, lbfgs, lambda _: BarzilaiBorwein(jnp.asarray(3.0))])
+def test_the_prox_in_the_metric_matches_cvxpy(make, name):
+    assert_minimises(make(REGULARIZERS[name][0]), name)
+
+
+@pytest.mark.parametrize("name", ["weak L1", "wide L2Ball"])
+def test_the_prox_is_found_along_collinear_columns(name):
+    rng = np.random.default_rng(1)
+    columns = rng.normal(size=(40, 3)) @ rng.normal(size=(3, N)) + 0.01 * rng.normal(size=(40, N))
+    metric = newton(hessian=columns.T @ columns / 40).with_damping(jnp.zeros(()))
+    assert_minimises(metric, name, columns.T @ rng.normal(size=40))
 
 
 def test_equilibration_finds_the_units_and_then_keeps_them():
@@ -170,35 +183,3 @@ def test_equilibration_finds_the_units_and_then_keeps_them():
     rows = np.linalg.norm(H / np.outer(units, units), axis=1)
     assert rows.max() < 10 * rows.min()
     assert np.array_equal(balance(H, units), units)
-
-
-@pytest.mark.parametrize("name", ["L1", "L2Ball"])
-def test_newton_steps_find_the_prox_where_collinear_columns_defeat_admm(name):
-    rng = np.random.default_rng(1)
-    columns = rng.normal(size=(40, 3)) @ rng.normal(size=(3, N)) + 0.01 * rng.normal(size=(40, N))
-    h = flat(prox.L1(0.01) if name == "L1" else prox.L2Ball(100.0))
-    metric, gradient = bfgs(h, columns.T @ columns / 40), columns.T @ rng.normal(size=40)
-    B, z = np.asarray(dense(metric)[0]), cp.Variable(N)
-    quadratic = gradient @ (z - X) + cp.quad_form(z - X, (B + B.T) / 2) / 2
-    cost, *limits = [0.01 * cp.norm1(z)] if name == "L1" else [0, cp.norm(z) <= 100]
-    least = cp.Problem(cp.Minimize(quadratic + cost), limits).solve("CLARABEL")
-
-    @jax.jit
-    def errors(metric):
-        model, budget = Model(jnp.asarray(X), gradient, h), Budget(60, jnp.int32(1), False)
-        plain = model.gradient_step(metric.bound)
-        trials = by_admm(metric, model, plain, budget), metric.minimise(model, plain, True, budget)
-        return [1 - model.change(trial) / least for trial in trials]
-
-    alone, finished = errors(metric)
-    assert abs(finished) < 0.02**2 < alone
-
-
-def test_the_damping_rises_while_steps_overshoot_and_falls_otherwise():
-    curvature = Curvature(Hessian(lambda _: jnp.asarray(HESSIAN).dot, N), 1.0, False, True, False)
-    rebuilt = jax.jit(lambda metric: metric.rebuilt(Model(X, GRADIENT, L1), curvature))
-    metric = updated(bfgs(), STEPS[0], STEPS[0], False)
-    calm, strained = rebuilt(metric), rebuilt(metric.scaled(50.0))
-    assert calm.damping < metric.damping < strained.damping
-    close(strained.matrix, HESSIAN + strained.damping * np.diag(np.diag(HESSIAN)), 1e-12)
-    close((calm.scale, strained.scale), (1, 50), 0.1)  # the rejected step is not tried again
