@@ -13,7 +13,7 @@ from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.circulant import Circulant
 from jadmm._linalg.definite import absolute_by_products
 from jadmm._linalg.gmres import gmres, least_residual
-from jadmm._linalg.inverse import inverse, is_definite, solver
+from jadmm._linalg.inverse import inverse
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.sparse_gram import Entries
 
@@ -67,14 +67,12 @@ def test_the_nuclear_prox_on_both_sides_of_its_switch_to_the_gram_matrix():
 
 
 @pytest.mark.parametrize("size", [7, 70])
-def test_inverses_and_solves_whole_and_by_panels(size):
+def test_inverses_whole_and_by_panels(size):
     factor = np.random.default_rng(size).normal(size=(2 * size, size))
     matrix = factor.T @ factor
-    results = jax.jit(lambda m: (inverse(m), solver(m)(factor[0]), is_definite(m)))
-    inverted, solved, definite = results(matrix)
-    np.testing.assert_allclose(inverted, np.linalg.inv(matrix), atol=1e-13)
-    np.testing.assert_allclose(solved, np.linalg.solve(matrix, factor[0]), atol=1e-13)
-    assert definite and not results(matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size))[2]
+    np.testing.assert_allclose(jax.jit(inverse)(matrix), np.linalg.inv(matrix), atol=1e-13)
+    indefinite = matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size)
+    assert np.isnan(jax.jit(inverse)(indefinite)[-1, -1])
 
 
 def test_the_gram_matrix_of_repeated_and_padded_entries():
@@ -115,13 +113,17 @@ def test_anderson_goes_back_when_the_residual_rises():
 
 def test_conjugate_gradients_take_a_product_for_each_eigenvalue_that_is_left():
     scale, values, b = np.geomspace(1, 1e6, 12), np.tile([1.0, 5.0, 30.0], 4), jnp.ones(12)
-    v, products = conjugate_gradients(
-        lambda v: scale * values * v, b, lambda v: v / scale, 1e-9, 99
+
+    def solved(limit, batch=1):
+        given = lambda v: scale * values * v, b, lambda v: v / scale, 1e-9, limit
+        return conjugate_gradients(*given, batch=batch) * scale * values
+
+    assert np.abs(solved(2) - b).max() > 1e-3
+    close([solved(3), solved(99, batch=7)], [b, b], 1e-9)
+    first, last = (
+        conjugate_gradients(lambda v: -values * v, b, lambda v: v, 0.1, n) for n in (1, 9)
     )
-    assert products == 3
-    close(v * scale * values, b, 1e-9)
-    v, products = conjugate_gradients(lambda v: -values * v, b, lambda v: v, 1e-9, 99)
-    assert products == 1 and v @ b > 0  # a direction of descent, at negative curvature
+    assert np.all(first == last) and last @ b > 0  # a direction of descent, at negative curvature
 
 
 def test_gmres_solves_a_singular_system_and_stops_at_its_reduction():

@@ -21,8 +21,8 @@ def rows_of(common):
 def test_an_arrow_is_read_from_products_and_solved():
     C, v = rows_of(4), rng.normal(size=50)
     arrow = Arrow.of(lambda v: C.T @ (C @ v), Pattern(4, GROUPS), v, 1)
-    close(arrow.times(v), C.T @ C @ v, 1e-10)
-    close(Factor.of(arrow).solve(v), np.linalg.solve(C.T @ C, v), 1e-9)
+    close(arrow.matvec(v), C.T @ C @ v, 1e-10)
+    close(arrow.factor().solve(v), np.linalg.solve(C.T @ C, v), 1e-9)
 
 
 def test_a_singular_term_of_low_rank():
@@ -34,8 +34,8 @@ def test_a_singular_term_of_low_rank():
 
 
 @pytest.mark.parametrize("size", [3, 20])
-def test_only_an_indefinite_block_is_shifted(size):
-    matrices = np.stack([np.eye(size), np.diag(np.r_[-0.5, np.ones(size - 1)])])
-    roots, shifts = batched.shifted_roots(matrices, np.ones((2, size)), 1e-12)
-    close(shifts, [0, 1], 1e-9)
-    close(roots[1].T @ roots[1], np.linalg.inv(matrices[1] + np.eye(size)), 1e-9)
+def test_only_an_indefinite_block_has_no_root(size):
+    definite = np.eye(size) + 0.1
+    roots = batched.roots(np.stack([definite, np.diag(np.r_[-0.5, np.ones(size - 1)])]))
+    close(roots[0].T @ roots[0], np.linalg.inv(definite), 1e-9)
+    assert not np.isfinite(roots[1, -1, -1])

@@ -76,22 +76,11 @@ def test_a_solution_says_what_ran_and_leads_with_what_was_verified():
     split = jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L1())])
     for problem, solver, name in [
         (split, None, "interior point method"),
-        (jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L2Norm())]), None, "ADMM with an"),
+        (jadmm.Composite(plain.loss, [(jnp.diff, jadmm.prox.L2Norm())]), None, "augmented"),
         (split, jadmm.Linearized(rho=1.0), "linearized two-block ADMM"),
         (plain, jadmm.Exact(metric="dense"), "consensus ADMM (Algorithms 1 and 2) in a dense"),
     ]:
         assert jax.eval_shape(jadmm.solve, problem, np.zeros(3), solver).algorithm.startswith(name)
-
-
-def test_a_solution_from_jit_names_the_stage_that_ran():
-    def fit(curvature):
-        terms = [(jnp.diff, jadmm.prox.Box(-1.0, 1.0))]
-        problem = jadmm.Composite(lambda x: curvature * x @ x + x[0], terms, jadmm.prox.Box(-2, 2))
-        return jadmm.solve(problem, np.zeros(3))
-
-    # The interior point method gives way at negative curvature.
-    first, second = jax.jit(jax.vmap(fit))(np.array([1.0, -1.0])).algorithm.split("; ")
-    assert first == "interior point method" and second.startswith("ADMM")
 
 
 def test_a_failed_solution_does_not_call_its_residual_verified():

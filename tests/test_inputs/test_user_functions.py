@@ -2,9 +2,6 @@
 
 import dataclasses
 import gc
-import os
-import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -237,6 +234,39 @@ def test_rules_within_rules_are_told_apart():
     assert (curvature(2.0), curvature(3.0)) == (2, 3)
 
 
+def test_rules_that_differ_only_in_the_third_derivative_are_told_apart():
+    def with_derivative(primal, derivative):
+        fn = jax.custom_jvp(primal)
+        fn.defjvp(lambda x, t: (primal(x[0]), derivative(x[0]) * t[0]))
+        return fn
+
+    def third(value):
+        slope = with_derivative(lambda x: x**2 / 2, with_jvp(value))
+        loss = with_derivative(lambda x: x**3 / 6, slope)
+        return jax.grad(jax.hessian(jadmm.Composite(lambda x: loss(x)).objective))(1.0)
+
+    assert (third(2.0), third(3.0)) == (2, 3)
+
+
+@pytest.mark.quick
+def test_a_rule_of_the_users_for_a_function_of_jaxs_is_not_taken_for_jaxs_own():
+    own = jax.custom_jvp(jax.nn.relu.fun)
+    own.defjvps(lambda t, *_: 3 * t)
+    slopes = [
+        -jadmm.init(jadmm.Composite(lambda x, f=f: f(x)), 1.0).y[0] for f in (jax.nn.relu, own)
+    ]
+    assert slopes == [1, 3]
+
+
+def test_a_setting_that_changes_an_operation_is_told_apart():
+    def draw(x):
+        with jax.threefry_partitionable(partitionable):
+            return x * jax.random.uniform(KEY, (3,))[1]
+
+    for partitionable in (True, False):  # noqa: B007
+        close(jadmm.Composite(draw).objective(1.0), draw(1.0))
+
+
 def test_captured_constants_do_not_poison_a_derivative():
     zeros = jnp.zeros(2)
 
@@ -339,6 +369,14 @@ def test_losses_with_only_a_reverse_mode_gradient(problem, start, solver):
     close(np.ravel(found.x), [0.7, 0.7], 1e-5)
 
 
+def test_an_ode_whose_vector_field_is_a_new_function_is_compiled_once():
+    problem = jadmm.Composite(decay)
+    close(problem.objective(0.5), np.exp(-0.5))
+    with compilations() as compiled_since:
+        close(problem.objective(0.7), np.exp(-0.7))
+    assert not compiled_since
+
+
 @pytest.mark.quick
 def test_reverse_only_losses_refuse_second_derivatives_and_give_first_ones():
     def problem(a):
@@ -354,21 +392,3 @@ def test_reverse_only_losses_refuse_second_derivatives_and_give_first_ones():
     close(jax.grad(lambda a: problem(a).objective(0.0))(0.5), -1.0)
     close(jax.grad(problem(0.5).objective)(0.0), -1.0)
     close(jax.hessian(problem(0.5).objective)(0.0), 3.0)
-
-
-@pytest.mark.quick
-def test_our_compiler_options_stay_out_of_the_users_transformations():
-    """In a process of its own, since the tests' XLA_FLAGS turn those options off."""
-    code = """if True:
-        import jax, jax.numpy as jnp, jadmm
-        problem = jadmm.Composite(lambda x: (x - 2) ** 2)
-        assert problem.objective(0.0) == 4
-        assert jax.jit(lambda: problem.objective(0.0))() == 4
-        assert jax.grad(lambda t: t * problem.objective(0.0) + problem.objective(t))(1.0) == 2
-        assert jax.vmap(lambda t: t + problem.objective(0.0))(jnp.ones(2)).sum() == 10
-        assert jax.lax.fori_loop(0, 2, lambda _, t: t + problem.objective(0.0), 0.0) == 8
-        assert jnp.isclose(jadmm.solve(problem, 0.0).x, 2)
-    """
-    environment = os.environ | {"XLA_FLAGS": ""}
-    result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert result.returncode == 0, result.stderr.decode()

@@ -9,6 +9,7 @@ from problems import close, compilations, solve_quietly
 import jadmm
 from jadmm import Accelerated
 from jadmm._driver import memory
+from jadmm._solvers.metrics import choice
 
 N = 440
 BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
@@ -24,8 +25,9 @@ def problem(condition):
     return jadmm.Composite(loss, args=(jnp.geomspace(1, condition**-0.5, N),))
 
 
-def is_dear(state):
-    return state._iterate.search.dear
+def stage(state):
+    """0 before the handover, 1 after it, and 2 back with L-BFGS."""
+    return state._iterate.stages.number
 
 
 def test_an_easy_problem_has_no_matrix_and_a_hard_one_gets_newton_steps():
@@ -47,10 +49,9 @@ def test_resumed_restored_and_stepped_runs_equal_an_uninterrupted_one(tmp_path):
         return jadmm.solve(problem(1e7), start, tol=0, max_iters=count).state
 
     state = run(ZERO, 1)
-    while not is_dear(state):
+    while not stage(state):
         state = run(state, 1)
     whole, cut = run(ZERO, int(state.iteration) + 7), run(state, 5)
-    assert cut._iterate.search.reserve.updates.number > 0
     jadmm.save(tmp_path, cut)
     close(run(jadmm.restore(tmp_path, jadmm.init(problem(1e7), ZERO)), 2).x0, whole.x0, 1e-10)
     for _ in range(7):
@@ -61,11 +62,13 @@ def test_resumed_restored_and_stepped_runs_equal_an_uninterrupted_one(tmp_path):
 def test_each_member_of_a_batch_hands_over_by_itself_and_has_its_derivative():
     def fit(roots, shift):
         found = jadmm.solve(jadmm.Composite(lambda x: loss(x - shift, roots)), ZERO)
-        return found.x.sum(), (found.converged, is_dear(found.state))
+        return found.x.sum(), found
 
     roots = jnp.stack([problem(condition).args[0] for condition in (4.0, 1e5)])
-    slopes, (converged, dear) = jax.vmap(jax.grad(fit, 1, has_aux=True), (0, None))(roots, 0.0)
-    assert converged.all() and dear.tolist() == [False, True]
+    slopes, found = jax.vmap(jax.grad(fit, 1, has_aux=True), (0, None))(roots, 0.0)
+    assert found.converged.all() and stage(found.state).tolist() == [0, 1]
+    first, second = found.algorithm.split("; ")
+    assert "L-BFGS" in first and second == "proximal Newton method"
     close(slopes / N, [1, 1])
 
 
@@ -74,15 +77,20 @@ def test_a_matrix_that_would_not_fit_is_never_attempted(limit, offered, monkeypa
     monkeypatch.setattr(memory, "_limit", lambda: limit)
     wide = jadmm.Composite(lambda x: jnp.sum(jnp.cosh(x)))
     state = jax.eval_shape(lambda: jadmm.solve(wide, np.ones(4000)).state)
-    assert (is_dear(state) is not None) == offered
+    assert (state._iterate.stages is not None) == offered
 
 
-def test_a_run_that_has_met_negative_curvature_waits_longer_for_its_dearer_hessian():
-    def handover(start):
-        well = jadmm.Composite(lambda x: loss(x, problem(1e7).args[0]) + 9 * jnp.cos(x[0]))
-        state = jadmm.init(well, ZERO + start * np.eye(N)[0])
-        while not is_dear(state):
-            state = jadmm.solve(well, state, tol=0, max_iters=5).state
-        return state.iteration
+def test_newton_steps_that_have_spent_their_budget_give_way_again(monkeypatch):
+    monkeypatch.setattr(choice, "_NEWTON_BUDGET", 0)
+    jax.clear_caches()
+    found = solve_quietly(problem(1e7), ZERO, max_iters=300)
+    jax.clear_caches()
+    assert found.iterations == 300 and stage(found.state) == 2 and "L-BFGS" in found.algorithm
 
-    assert handover(0.1) > 1.5 * handover(np.pi)
+
+def test_a_hessian_that_is_singular_at_the_answer_does_not_prolong_the_run():
+    def quartic(x):
+        return jnp.sum((x[:-2] + x[1:-1] + x[-1]) ** 4) + (x[0] - x[1]) ** 2 + (x[-2] - x[-1]) ** 2
+
+    found = solve_quietly(jadmm.Composite(quartic), (-1.0) ** np.arange(N))
+    assert found.iterations < 500 and found.objective < 1e-18

@@ -1,6 +1,5 @@
-"""A loss is traced again unless it is proved to be as it was."""
+"""Each call traces the user's functions once, and so sees whatever they read as it is now."""
 
-import collections
 import functools
 import types
 
@@ -8,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import compilations
 from scipy import sparse
 
 import jadmm
-from jadmm._inputs.tracing import reader
-from jadmm._inputs.tracing.purity import snapshot
 
 SHIFT, TABLE, settings = 1.0, {"shifts": [1.0]}, types.ModuleType("settings")
 settings.shift = 1.0
@@ -63,47 +61,17 @@ CHANGES = {
 
 @pytest.mark.quick
 @pytest.mark.parametrize("name", CHANGES)
-def test_a_loss_is_traced_once_until_something_that_it_reads_changes(name, monkeypatch):
-    (loss, change), traces, trace = CHANGES[name], [], reader.trace
+def test_a_change_in_what_a_loss_reads_is_seen_without_compiling(name, monkeypatch):
+    loss, change = CHANGES[name]
     problem = jadmm.Composite(loss)
     assert problem.objective(0.0) == 1
-    monkeypatch.setattr(reader, "trace", lambda *a, **k: traces.append(1) or trace(*a, **k))
-    assert problem.objective(0.0) == 1 and not traces
     change(monkeypatch)
-    assert problem.objective(0.0) == 9
+    with compilations() as compiled_since:
+        value = problem.objective(0.0)
+    assert value == 9 and not compiled_since
 
 
-def imports(x):
-    import random
-
-    return x * random.random()
-
-
-ARRAY, OBJECT, COUNTER = np.ones(1), types.SimpleNamespace(a=1), iter(range(9))
-WRAPPED = jax.vmap(functools.partial(by_default))
-
-
-@pytest.mark.parametrize(
-    "loss",
-    [
-        imports,
-        lambda x: x * np.random.rand(),
-        lambda x: x * ARRAY,
-        lambda x: x * OBJECT.a,
-        lambda x: x * next(COUNTER),
-        lambda x: x * globals()["SHIFT"],
-        lambda x: x * helper.__globals__["TABLE"]["shifts"][0],
-        lambda x: x * jnp.load("shift.npy"),
-        lambda x: x * (settings if x.ndim else jnp).shift,
-        lambda x: WRAPPED(x),
-        lambda x: jax.pure_callback(helper, x, x),
-    ],
-)
-def test_nothing_is_proved_of_what_may_change_unseen(loss):
-    assert snapshot(loss) is None
-
-
-def test_new_args_and_new_settings_of_jax_reach_a_remembered_loss():
+def test_new_args_and_new_settings_of_jax_reach_the_loss():
     def loss(x, shift):
         return jnp.sum(x - shift + jnp.ones((1, 1)))
 
@@ -112,7 +80,7 @@ def test_new_args_and_new_settings_of_jax_reach_a_remembered_loss():
         jadmm.Composite(loss, args=(1.0,)).objective(np.zeros(1))
 
 
-def test_a_new_sparse_matrix_reaches_a_remembered_loss(monkeypatch):
+def test_a_new_sparse_matrix_reaches_the_loss():
     def loss(x, P):
         return x @ (P @ x)
 
@@ -120,14 +88,12 @@ def test_a_new_sparse_matrix_reaches_a_remembered_loss(monkeypatch):
         return jadmm.Composite(loss, args=(sparse.csr_array(P),)).objective(np.array([1.0, 2]))
 
     assert objective(np.diag([1.0, 1])) == 5
-    traces, trace = [], reader.trace
-    monkeypatch.setattr(reader, "trace", lambda *a, **k: traces.append(1) or trace(*a, **k))
-    assert objective(np.array([[0, 3.0], [4, 0]])) == 14 and not traces
+    assert objective(np.array([[0, 3.0], [4, 0]])) == 14
 
 
 @pytest.mark.parametrize("family", ["composite", "sharing", "constrained"])
 def test_a_call_traces_each_function_once(family):
-    calls = collections.deque()  # of which nothing is proved, so no trace is remembered
+    calls = []
 
     def loss(x, *_):
         calls.append("loss")

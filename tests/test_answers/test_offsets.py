@@ -1,0 +1,210 @@
+"""Steps descend, offsets buy no forgiveness, and easy programmes do not stall."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import solve_quietly
+from scipy.optimize import linprog
+
+from benchmarks.suites import disguises
+from jadmm import Composite, Consensus, Sharing, Status, prox
+from jadmm._inputs.regularizer import Regularizer
+from jadmm._problems.lifted import Lifted
+from jadmm._problems.proofs import is_infeasible
+
+SINGLE, DOUBLE = np.float32, np.float64
+
+
+def right_or_loud(found, value, expected, rel):
+    """Only float32 may be too coarse, and then the run must say so."""
+    if found.status == Status.STALLED and found.objective.dtype == SINGLE:
+        assert "precision of float32" in " ".join(repr(found).split())
+    else:
+        assert found.converged and value == pytest.approx(expected, rel=rel)
+
+
+def peak(p, d):
+    bins = jnp.arange(len(d), dtype=d.dtype)
+    m = p[0] * jnp.exp(-((bins - p[1]) ** 2) / 2 / p[2] ** 2) + p[3]
+    return jnp.sum(m - d * jnp.log(m))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "counts", "start", "least"),
+    [
+        (DOUBLE, [0] * 8 + [3, 41, 119, 176, 88, 18] + [0] * 5 + [1, 0], (176, 10), -1629.36),
+        (SINGLE, [0, 1, 0, 0, 0, 14, 45, 113, 122, 83, 25, 6, 0, 0, 0], (122, 7), -1372.63),
+        (DOUBLE, [0] * 4 + [1, 21, 52, 34, 3] + [0] * 6, (52, 7), -281.13),
+    ],
+)
+def test_no_step_of_a_peak_s_fit_goes_uphill(dtype, counts, start, least):
+    box = prox.Box(np.array([0, 0, 0.3, 0]), np.inf)
+    problem = Composite(peak, regularizer=box, args=(np.array(counts, dtype),))
+    found = solve_quietly(problem, np.array([*start, 1.2, 1], dtype), max_iters=300, history=True)
+    assert found.converged and found.objective == pytest.approx(least, abs=0.02)
+    rises = np.diff(found.history.objective[: found.iterations])
+    assert rises.max() <= 100 * np.finfo(dtype).eps * abs(least)
+
+
+@pytest.mark.parametrize(("dtype", "first", "gap"), [(DOUBLE, 1.7e9, 900), (SINGLE, 45000, 2)])
+def test_gaps_between_dates_are_kept(dtype, first, gap):
+    def solve(last):
+        gaps = [(jnp.diff, prox.Box(gap, np.inf))]
+        return solve_quietly(Composite(jnp.sum, gaps, prox.Box(first, last)), np.zeros(3, dtype))
+
+    found, ulp = solve(np.inf), np.spacing(dtype(first))
+    assert found.converged
+    np.testing.assert_allclose(found.x - first, gap * np.arange(3), atol=20 * ulp)
+    assert solve(first + gap).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    ("dtype", "date", "spread"), [(DOUBLE, 1.7e9, 10), (SINGLE, 20240101, 100)]
+)
+def test_a_line_above_points_at_dates_is_not_called_the_lowest_unless_it_is(dtype, date, spread):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, 40)
+    X, y = np.c_[np.ones(40), date + spread * z].astype(dtype), 5 * z + 0.2 * rng.normal(size=40)
+    centred = np.c_[np.ones(40), X[:, 1] - np.float64(date)]
+    problem = Composite(lambda w, c: c @ w, [(X, prox.Box(y, np.inf))], args=(X.mean(0),))
+    found = solve_quietly(problem, np.zeros(2, dtype))
+    best = linprog(centred.mean(0), -centred, -y, bounds=(None, None)).fun
+    assert found.status == Status.STALLED or found.objective == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("constant", [0, 1e6])
+@pytest.mark.parametrize(
+    ("dtype", "spread", "rel"), [(SINGLE, 86400, 0.02), (SINGLE, 8640, 0.02), (DOUBLE, 10, 1e-6)]
+)
+def test_least_squares_of_large_targets_on_dates(dtype, spread, rel, constant):
+    z, noise = np.random.default_rng(0).normal(size=(2, 200))
+    X, y = np.c_[np.ones(200), 1.7e9 + spread * z].astype(dtype), 1e6 + 3 * z + noise
+    rows = X, y.astype(dtype), np.full(200, constant, dtype)
+    problem = Consensus.from_rows(lambda w, r: (r[0] @ w - r[1]) ** 2 + r[2], rows)
+    found = solve_quietly(problem, np.zeros(2, dtype))
+    misfit, least = X @ np.asarray(found.x, float) - y, np.polyfit(z, y, 1, full=True)[1][0]
+    assert found.converged and misfit @ misfit == pytest.approx(least, rel=rel)
+
+
+@pytest.mark.parametrize(("dtype", "constant"), [(DOUBLE, 1e8), (SINGLE, 1e6), (SINGLE, 1e4)])
+def test_a_constant_in_every_cost_of_a_transport_problem(dtype, constant):
+    rng = np.random.default_rng(0)
+    costs, plan = rng.integers(1, 30, 20), rng.integers(0, 12, 20)
+    A = np.r_[np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))]
+    rows, args = [(A, prox.Box(A @ plan, A @ plan))], ((costs + constant).astype(dtype),)
+    problem = Composite(lambda x, c: c @ x, rows, prox.NonNegative(), args)
+    found = solve_quietly(problem, np.zeros(20, dtype))
+    right_or_loud(
+        found, costs @ np.asarray(found.x), linprog(costs, None, None, A, A @ plan).fun, 5e-3
+    )
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(SINGLE, 1e6), (SINGLE, 1e8), (DOUBLE, 1e14)])
+def test_a_weak_prior_beside_large_counts(dtype, size):
+    counts = (size * np.exp([-1.5, -0.5, 0, 0.5, 1.5])).astype(dtype)
+
+    def loss(v, y):
+        return jnp.exp(v[0] + v[1]) - y * (v[0] + v[1])
+
+    problem = Consensus(loss, counts, local=prox.SquaredL2(1.0))
+    found = solve_quietly(problem, (dtype(0), np.zeros(5, dtype)))
+    assert found.converged and found.x[0] == pytest.approx(np.log(size), rel=1e-3)
+
+
+def test_a_lasso_chooses_among_redundant_dummies():
+    def loss(w, row):
+        return jnp.exp(row[0] @ w) - row[1] * (row[0] @ w)
+
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        group, z = rng.integers(0, 3, 200), rng.normal(size=200)
+        X = np.c_[np.ones(200), np.eye(3)[group], 37 + z / 2].astype(SINGLE)
+        counts = rng.poisson(np.exp(8 + 0.2 * group + 0.4 * z)).astype(SINGLE)
+        penalty = prox.L1(np.array([0, 1, 1, 1, 1]) / 100)
+        problem = Consensus.from_rows(loss, (X, counts), regularizer=penalty)
+        found = solve_quietly(problem, np.zeros(5, SINGLE))
+        # The intercept can take any common part of the effects, so the least L1 norm has median 0.
+        assert found.converged and np.median(found.x[1:4]) == pytest.approx(0, abs=0.01)
+
+
+LOGISTIC = {
+    "of margins": lambda w, r: jax.nn.softplus((1 - 2 * r[1]) * (r[0] @ w)),
+    "of scores": lambda w, r: jax.nn.softplus(r[0] @ w) - r[1] * (r[0] @ w),
+}
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE])
+@pytest.mark.parametrize("loss", LOGISTIC)
+def test_a_dummy_of_one_row_leaves_a_logistic_fit_no_minimiser(loss, dtype):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(100), rng.normal(size=(100, 2)), np.arange(100) == 0]
+    labels = (X[:, 1] + rng.logistic(size=100) > 0) & (X[:, 3] == 0)
+    problem = Consensus.from_rows(LOGISTIC[loss], (X.astype(dtype), labels.astype(dtype)))
+    assert not solve_quietly(problem, np.zeros(4, dtype)).converged
+
+
+@pytest.mark.usefixtures("without_x64")
+class TestEasyProgrammes:
+    @pytest.mark.parametrize("B", [1, 1e3, 1e6, 1e8])
+    def test_an_unrelated_large_column(self, B):
+        A = np.array([[1, -1, 0, 0, 0], [0, 0, 1, 0, -B], [0, 0, 0, 1, -B], [0, 0, 0, 0, B]])
+        rows = [(A, prox.Box(np.array([0, 0, 0, -500]), np.array([0, 0, 0, 500])))]
+        box = prox.Box(np.r_[0, 0, 0, 0, -np.inf], np.r_[2500, 1100, 1000, 800, np.inf])
+        problem = Composite(lambda x: jnp.array([1, -100, 1, -100, 0]) @ x, rows, box)
+        found = solve_quietly(problem, jnp.zeros(5))
+        assert found.converged and found.objective == pytest.approx(-158_400, rel=1e-5)
+
+    @pytest.mark.parametrize("e", [0, 2e-16, -1e-16, 1e-10])
+    def test_a_coefficient_that_is_rounding(self, e):
+        A = np.array([[1, 0, -1], [-1, e, -1], [0, 1, -1], [0, -1, -1]])
+        problem = Composite(lambda x: x[2], [(A, prox.Box(upper=np.array([0, -4, 1, -1])))])
+        found = solve_quietly(problem, jnp.zeros(3))
+        assert found.converged and found.objective == pytest.approx(2, rel=1e-5)
+
+    @pytest.mark.parametrize("seed", range(4))
+    @pytest.mark.parametrize("floor", [-1e6, -1e12])
+    def test_a_limit_whose_lower_bound_is_never_reached(self, seed, floor):
+        rng = np.random.default_rng(seed)
+        prices, needs, cap = rng.uniform(1, 3, 12), rng.uniform(5, 20, 30), 45.0
+        problem = Sharing(
+            lambda total, prices: prices @ total,
+            data=needs,
+            regularizer=prox.Box(0.0, 3.0),
+            terms=lambda need: [(jnp.sum, prox.Box(need, need))],
+            limit=prox.Box(floor, cap),
+            args=(prices,),
+        )
+        found = solve_quietly(problem, jnp.zeros((30, 12)))
+        rows = np.kron(np.ones(30), np.eye(12)), np.full(12, cap), np.kron(np.eye(30), np.ones(12))
+        best = linprog(np.tile(prices, 30), *rows, needs, (0, 3)).fun
+        assert found.converged and found.objective == pytest.approx(best, rel=1e-4)
+
+    @pytest.mark.parametrize(("rarest", "penalty"), [(1e-12, 4), (1e-2, 1e7), (1e-12, 1e7)])
+    def test_rare_scenarios_and_a_large_penalty(self, rarest, penalty):
+        chances, demands = np.geomspace(1, rarest, 40), np.linspace(20, 100, 40)
+        chances /= chances.sum()
+        problem = Consensus(
+            lambda v, s: s[0] * (v[0] + penalty * v[1]),
+            (chances, demands),
+            prox.NonNegative(),
+            local=prox.NonNegative(),
+            terms=lambda s: [(lambda v: v[0] + v[1], prox.Box(s[1], np.inf))],
+        )
+        found = solve_quietly(problem, (0.0, jnp.zeros(40)))
+        best = min(d + penalty * chances @ np.maximum(demands - d, 0) for d in demands)
+        assert found.converged and found.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("cell", [0, 2, 6, 8, 12])
+def test_a_disguise_changes_no_verdict(cell):
+    outcomes = [disguises.run(cell, seed)[1] for seed in range(30)]
+    assert not any(outcome.wrong for outcome in outcomes)
+    assert sum(outcome.solved for outcome in outcomes) >= 27
+
+
+@pytest.mark.parametrize(("bound", "proved"), [(-1e-14, False), (-1e-9, True)])
+def test_a_bound_that_was_meant_as_zero_proves_no_conflict(bound, proved):
+    h = Regularizer(jnp.sum, lambda v, _: jnp.maximum(v, 0), convex=True, separable=True)
+    problem = Lifted(jnp.sum, lambda v: v - bound, h, lambda v: v)
+    assert is_infeasible(problem, jnp.zeros(2), None) == proved

@@ -1,0 +1,118 @@
+"""Multipliers, prices and totals have derivatives, and so have problems of very many blocks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import linprog
+
+import jadmm
+from jadmm import Block, Composite, Consensus, Constrained, Sharing, prox, schedules
+
+RNG = np.random.default_rng(0)
+A, B, C = RNG.normal(size=(3, 4, 2)), RNG.normal(size=(3, 4)), RNG.normal(size=(4, 2))
+
+
+def misfit(x, block):
+    return jnp.sum((block[0] @ x - block[1]) ** 2) / 2
+
+
+def consensus(s):
+    return Consensus(misfit, (A, B + s), prox.L1(0.1 * s)), np.zeros(2)
+
+
+def local(s):
+    def loss(v, block):
+        return misfit(v[0] + v[1], block) + v[1] ** 2
+
+    terms = [(lambda v: v[1] - v[0][0], prox.Box(0.1 * s, np.inf))]
+    return Consensus(loss, (A, s * B), local=True, terms=terms), (np.zeros(2), np.zeros(3))
+
+
+def sharing(s, **limit):
+    return Sharing(lambda t: t @ t, cost=misfit, data=(A, s * B), **limit), np.zeros((3, 2))
+
+
+def limited(s):
+    return sharing(s, limit=prox.Box(0.5 * s, np.inf))
+
+
+def composite(s, ridge=prox.SquaredL2):
+    terms = [(s * C, prox.Shifted(prox.L1(2 * s), s**2 * B[1])), (None, ridge(s))]
+    return Composite(misfit, terms, args=((A[0], B[0]),)), np.zeros(2)
+
+
+def huber(s):
+    return composite(s, prox.Huber)
+
+
+def constrained(s):
+    blocks = [Block(C.T @ C, misfit, args=((A[0], B[0]),)), Block(None, lambda z: s * z @ z)]
+    return Constrained(blocks, s * np.ones(2)), [np.zeros(2), np.zeros(2)]
+
+
+@pytest.mark.parametrize(
+    ("make", "solver"),
+    [
+        *[(make, None) for make in (consensus, local, sharing, limited, composite, huber)],
+        (constrained, None),
+        (consensus, jadmm.Accelerated(schedules.Cyclic(2))),
+        (consensus, jadmm.Exact(metric="dense")),
+        (local, jadmm.Exact(rho=10.0)),
+    ],
+)
+def test_a_state_s_variables_move_as_finite_differences_say(make, solver):
+    @jax.jit
+    def both(s):
+        def variables(s):
+            found = jadmm.solve(*make(s), solver, tol=1e-10)
+            state = found.state
+            shown = found.x, found.objective, state.x0, state.xs, state.y, state.prices
+            return ravel_pytree(shown)[0]
+
+        return jax.jvp(variables, (s,), (1.0,))
+
+    differences = (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4
+    np.testing.assert_allclose(both(1.0)[1], differences, atol=1e-4)
+
+
+@pytest.mark.usefixtures("without_x64")
+@pytest.mark.parametrize("count", [1001, 20_000])  # the second has a range of best stocks
+def test_the_stock_grows_with_the_demands(count):
+    @jax.jit
+    @jax.value_and_grad
+    def stock(s, demands):
+        problem = Consensus(
+            lambda v, demand: v[0] - 4 * v[1],
+            s * demands,
+            local=lambda demand: prox.Box(0.0, demand),
+            terms=[(lambda v: v[0] - v[1], prox.NonNegative())],
+        )
+        return jadmm.solve(problem, (0.0, jnp.zeros(count))).x[0]
+
+    for seed in range(4):
+        demands = np.random.default_rng(seed).uniform(0, 100, count)
+        assert stock(1.0, demands) == pytest.approx([np.quantile(demands, 0.75)] * 2, rel=1e-3)
+
+
+@pytest.mark.usefixtures("without_x64")
+def test_a_median_regression_of_targets_with_an_offset():
+    def fit(X, y):
+        return jadmm.solve(Composite(terms=[(X, prox.Shifted(prox.L1(), y))]), jnp.zeros(3)).x
+
+    both, checked = jax.jit(lambda X, y: (fit(X, y), jax.grad(lambda y: fit(X, y)[1])(y))), 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = np.c_[np.ones(41), rng.normal(size=(41, 2))]
+        y = np.float32(1e4 + X[:, 1] + rng.normal(size=41))
+        rows = [np.c_[X, np.eye(41), -np.eye(41)], y - np.float64(1e4)]
+        bounds = [(None, None)] * 3 + [(0, None)] * 82
+        w = linprog(np.r_[np.zeros(3), np.ones(82)], None, None, *rows, bounds).x[:3]
+        order = np.argsort(misses := abs(X @ w - rows[1]))
+        if misses[order[3]] > 20 * np.spacing(y[0]):  # otherwise the data tie within rounding
+            expected = np.zeros(41)
+            expected[order[:3]] = np.linalg.inv(X[order[:3]])[1]
+            np.testing.assert_allclose(both(X, y)[1], expected, atol=2e-3 * abs(expected).max())
+            checked += 1
+    assert checked > 12
