@@ -7,15 +7,19 @@ Each is drawn in natural units, with small whole numbers for data, and solved th
 The family "deviations" pays Σ|Az − upper| in place of those rows, and "huber" adds a Huber term.
 jadmm gets it in x = units·z + offset, and its answer may be off by a small error in natural units,
 plus a few roundings of the offsets.
+
+A derivative is that of a sum of Bz and ⟨c, z⟩, which all answers share, as t and the limits move.
 """
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jadmm
 from jadmm import prox
@@ -38,9 +42,11 @@ class Range(NamedTuple):
     offset: int
     scale: int  # on either side of one
     error: float
+    slope_error: float  # that of a derivative, over one plus its size
 
 
-_RANGES = {np.float64: Range(10, 4, 1e-5), np.float32: Range(4, 2, 1e-3)}
+_RANGES = {np.float64: Range(10, 4, 1e-5, 2e-3), np.float32: Range(4, 2, 1e-3, 2e-2)}
+_WIDTH = 0.01  # of a finite difference, beside those roundings; it leaves 1e-5 of Clarabel's error
 
 
 class Programme(NamedTuple):
@@ -52,6 +58,20 @@ class Programme(NamedTuple):
     upper: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    def moved(self, step, way: "Way") -> "Programme":
+        B, t, c, A, *limits = self
+        moves = way.rows, way.rows, way.bounds, way.bounds
+        limits = [limit + step * move for limit, move in zip(limits, moves, strict=True)]
+        return Programme(B, t + step * way.t, c, A, *limits)
+
+
+class Way(NamedTuple):
+    """A direction in which a programme's data move."""
+
+    t: np.ndarray
+    rows: np.ndarray
+    bounds: np.ndarray
 
 
 def _patterns(family: str) -> tuple[np.ndarray, np.ndarray]:
@@ -140,6 +160,9 @@ class Disguised:
     offset: np.ndarray
     weight: float  # of the objective
     constant: float
+    found: Programme  # in natural units
+    ways: tuple[Way, Way]  # in natural units, and as shown
+    blur: float  # the roundings of the offsets
 
     @staticmethod
     def draw(family: str, seed: int, dtype: type) -> "Disguised":
@@ -187,14 +210,17 @@ class Disguised:
             *(rows * (limit + A @ shift) for limit in limits[:2]),
             *(units * (limit + shift) for limit in limits[2:]),
         )
-        error = span.error + _ROUNDINGS * np.finfo(dtype).eps * (shift.max() + markup)
+        blur = _ROUNDINGS * np.finfo(dtype).eps * (shift.max() + markup)
+        error = span.error + blur
         prices = 1 + sum(
             np.abs(side.dual_value).sum() for side in natural.constraints if status == "CONVERGED"
         )
         allowed = error * (prices + np.abs(found.c).sum() + t @ t), error * 10
         constant = weight * (decades("constant", 0, span.offset + 3) - 1)
         shown, offset = Programme(*(a.astype(dtype) for a in shown)), (units * shift).astype(dtype)
-        rest = shown, units, offset, weight, dtype(constant)
+        way = Way(*(rng.normal(size=len(M)) * M.any(axis=1) for M in (B, found.A, np.eye(len(c)))))
+        seen = Way(*map(dtype, (weight**0.5 * way.t, rows * way.rows, units * way.bounds)))
+        rest = shown, units, offset, weight, dtype(constant), found, (way, seen), blur
         return Disguised(family, tuple(worn), status, natural, z, allowed, *rest)
 
     def problem(self) -> tuple:
@@ -242,11 +268,37 @@ class Disguised:
         total, limit = A[-2:, own].swapaxes(0, 1), prox.Box(lower[-2:], upper[-2:])
         return jadmm.Sharing(None, A=total, limit=limit, **given), start[own]
 
+    def _in_natural_units(self, solution: jadmm.Solution) -> jax.Array:
+        x = ravel_pytree(solution.x[0] if self.family == "constrained" else solution.x)[0]
+        return (x.astype(float) - self.offset) / self.units
+
+    def slope_error(self) -> float | None:
+        """The worse of forward and reverse mode, over what is allowed. None at a kink."""
+        shared, width = self.found.B.sum(0) + self.found.c, _WIDTH + self.blur
+        values, dtype = [], self.offset.dtype.type
+
+        for step in (-width, 0, width):
+            z = cp.Variable(_VARIABLES)
+            moved = _in_cvxpy(self.found.moved(step, self.ways[0]), self.family, z)
+            with contextlib.suppress(cp.SolverError):
+                moved.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            values.append(shared @ z.value if moved.status == "optimal" else np.nan)
+        left, right = np.diff(values) / width
+        allowed = (_RANGES[dtype].slope_error + self.blur) * (1 + abs(left))
+        if not abs(left - right) < _RANGES[np.float64].slope_error / 10:
+            return None
+
+        def answer(step):
+            moved = replace(self, shown=self.shown.moved(step, self.ways[1]))
+            return shared @ self._in_natural_units(jadmm.solve(*moved.problem()))
+
+        slopes = jax.jvp(answer, (dtype(0),), (dtype(1),))[1], jax.grad(answer)(dtype(0))
+        errors = np.abs(np.array(slopes) - left) / allowed
+        return float(errors.max() if not np.any(errors > 1) else np.nanmax(errors))
+
     def error(self, solution: jadmm.Solution) -> float:
         """The larger of the gap and the violation in natural units, over what is allowed."""
-        parts = {"constrained": lambda x: x[:1], "scenarios": list}.get(self.family, lambda x: [x])
-        x = np.concatenate([np.ravel(part) for part in parts(solution.x)]).astype(float)
-        self.z.value = (x - self.offset) / self.units
+        self.z.value = np.asarray(self._in_natural_units(solution))
         gap = abs(self.natural.objective.value - self.natural.solution.opt_val)
         violation = max((np.max(side.violation()) for side in self.natural.constraints), default=0)
         return float(max(gap / self.allowed[0], violation / self.allowed[1]))

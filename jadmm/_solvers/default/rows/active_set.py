@@ -21,6 +21,7 @@ from jadmm._inputs.node import PyTree
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.implicit import unless
 from jadmm._linalg.loops import repeat
+from jadmm._linalg.probes import row_norms
 from jadmm._linalg.vectors import dot, epsilon, norm, ratio, rounding, row_sum, select
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.rows.direction import DELTA, capped
@@ -38,9 +39,11 @@ class ActiveSet:
     """Of one answer. Nothing that it reads from the memory has a derivative."""
 
     def __init__(self, system: System, memory: Memory) -> None:
-        self.system, self.problem, self.memory = system, system.problem, memory
+        self.system, self.problem = system, system.problem
+        self.memory = memory = lax.stop_gradient(memory)
         now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
-        self.units, self.typical = jnp.sqrt(now.rho) * memory.scaling.units, now.penalties
+        rho = jnp.maximum(now.rho, memory.stiffness)  # an offset in x lowers the first
+        self.units, self.typical = jnp.sqrt(rho) * memory.scaling.units, rho * memory.scaling.weights
         slacks = select(kinks.exists, abs(now.z - kinks.at), jnp.inf)
         self.slack = slacks.min(axis=0)
         self.held = self.slack == 0
@@ -100,13 +103,14 @@ class ActiveSet:
             return self.system.solve(factor, x, self.capped, rhs, target)
 
         def attempt(last: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
-            weights = self.weights + last[2] * central
+            weights = self.weights + select(last[2] > 1, central, 0)
+            give = select(self.held & (last[2] == 0), 0, 1 / weights)
             scales = 1 / self.units, jnp.sqrt(jnp.minimum(self.typical, weights))
 
             def matvec(dx: Array, dy: Array) -> Pair:
                 top = problem.adjoint(dy)
                 top = top + hessian_times(problem.f, x)(dx) if problem.degree >= 2 else top
-                return top, problem.linear(dx) - dy / weights
+                return top, problem.linear(dx) - give * dy
 
             def size(top: Array, bottom: Array) -> Array:
                 return jnp.hypot(norm(scales[0] * top), norm(scales[1] * bottom))
@@ -115,14 +119,19 @@ class ActiveSet:
             dx, dy = refined(problem, rough, matvec, (rhs, target), scales, rounding(whole))
             top, bottom = matvec(dx, dy)
             # Held rows that contradict each other leave their difference to the relaxation.
-            left = size(rhs - top, target - bottom - select(self.held, dy / weights, 0))
+            left = rhs - top, target - bottom - select(self.held, give * dy, 0)
+            terms = row_norms(problem.adjoint, abs(dy)), row_norms(problem.linear, abs(dx))
+            beyond = (
+                jnp.maximum(abs(rest) - eps**_UNMET * (abs(side) + sizes), 0)
+                for rest, side, sizes in zip(left, (rhs, target), terms, strict=True)
+            )
             noise = eps * norm(self.units * dx)
-            met = left <= eps**_UNMET * whole + _MOST_DOUBT**-1 * noise
+            met = size(*beyond) <= (eps * whole + noise) / _MOST_DOUBT
             return (dx, dy), met & (noise <= _MOST_DOUBT * whole), last[2] + 1
 
         begin = (rhs, target), jnp.zeros((), bool), jnp.zeros((), x.dtype)
-        (dx, dy), met, made = repeat(lambda last: ~last[1], attempt, begin, 2)
-        return unless(~met | (made > 1), dx), unless(~met, dy)
+        (dx, dy), met, made = repeat(lambda last: ~last[1], attempt, begin, 3)
+        return unless(~met | (made > 2), dx), unless(~met, dy)
 
 
 def _change(v: Array) -> Array:

@@ -192,14 +192,18 @@ class Interior(SecondOrder[Memory]):
         root, rho = jnp.sqrt(memory.scaling.weights), memory.price / memory.length
         room = _ROOM / self.problem.rows**0.5
         path = Path.even(memory.kinks, x, room * memory.length / root, room * memory.price * root)
+        # With no costs the barrier would drive x off. These are paid by the first multipliers.
+        image = self.problem.image(path.x)
+        costs = -self.problem.adjoint(memory.kinks.plus_slope(row_sum(path.y), image))
         return memory._replace(
             candidate=memory.candidate._replace(
                 rho=rho, penalties=rho * memory.scaling.weights, stagnation=Stagnation.new(x.dtype)
             ),
             accuracy=Accuracy.unknown(rho, 3),
             path=path,
-            image=self.problem.image(path.x),
-            gradient=jnp.zeros_like(x),
+            image=image,
+            gradient=costs,
+            shift=0 * rho,
             tightening=jnp.ones_like(root),
             has_ray=jnp.ones((), bool),
         )
@@ -221,7 +225,7 @@ class Interior(SecondOrder[Memory]):
             path, far_enough = _searched(model, at, path, memory.has_ray)
             trusted &= far_enough
         image, (value, gradient) = problem.image(path.x), jax.value_and_grad(problem.f)(path.x)
-        gradient = select(memory.has_ray, 0, gradient)
+        gradient = select(memory.has_ray, memory.gradient, gradient)
         terms = row_norms(model.linear, abs(path.x))
         new = memory._replace(path=path, image=image, gradient=gradient, slope=found.slope * root)
         is_steady = abs(new.slope - memory.slope) < _STEADY * new.slope
@@ -291,6 +295,8 @@ class Interior(SecondOrder[Memory]):
             from_kinks = norm(root * (image - kinks.at[2]))
             length = jnp.minimum(length, from_kinks + _SMALLEST * length + floor)
         length, price = jnp.unstack(jnp.minimum(jnp.stack([length, price]), _OFFSET * own))
+        # The multipliers of a row's two bounds may cancel, and must then be free to fall.
+        price += norm(jnp.minimum(-path.y[0], path.y[1]) * kinks.paired[1] * kinks.paired[0] / root)
         rho = lax.stop_gradient(jnp.sqrt(before.rho * price / length))
         rest = extent, ray, rho, rho * memory.scaling.weights, before.stagnation
         x, z, y = choose(taken, (x, z, y), before[:3])

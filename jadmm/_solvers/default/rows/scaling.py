@@ -44,7 +44,7 @@ def scaling_of(problem: TwoBlock, x: Array, gradient: Array, lower: Array, upper
         units, rows = _congruent_units(problem, slopes), jnp.ones_like(lower)
     else:
         units, rows = _equilibrated(
-            problem, x, slopes, *_units_of_bounds(problem, x, upper - lower)
+            problem, x, slopes, *_units_of_bounds(problem, x, lower, upper)
         )
 
     def weight(term: Term, rows: Array) -> Array:
@@ -86,11 +86,12 @@ def _equilibrated(
             norms = row_norms(problem.linear, shared / units, PROBES)
             factors = problem.join(problem.each(factor, norms))
             squares.append((row_norms(problem.adjoint, factors, PROBES) / units) ** 2)
+        costs = slopes / units
         if problem.degree >= 2:
             squares.append(curvatures(hessian_times(problem.f, x), units) / units**2)
+            costs = select(squares[-1] > 0, 0, costs)  # such a slope changes with an offset in x
         total = jax.vmap(over_typical)(jnp.stack(squares)).sum(0)
         # The costs are one more row, so that a column that is all rounding is not blown up.
-        costs = slopes / units
         uneven = imbalance(jnp.sqrt(total + ratio(costs, costs.max()) ** 2))[1]
         return units * jnp.exp(uneven), factors, uneven.any()
 
@@ -100,21 +101,24 @@ def _equilibrated(
     return repeat(lambda last: last[2], improve, lax.stop_gradient(begin), MOST_PASSES)[:2]
 
 
-def _units_of_bounds(problem: TwoBlock, x: Array, widths: Array) -> tuple[Array, Array | None]:
+def _units_of_bounds(
+    problem: TwoBlock, x: Array, lower: Array, upper: Array
+) -> tuple[Array, Array | None]:
     """A first guess, in which every bounded variable has a like range; and which those are.
 
     A sparse C has many scalings that look even, and Ruiz's method stops at the nearest.
     """
-    ranges = [
-        select(width < far(x) / 2, width / jnp.abs(term.multiple), jnp.inf)
-        for term, width in zip(problem.terms, problem.split(widths), strict=True)
-        if term.multiple is not None
-    ]
-    if not ranges:
+    def least_of(rows: Array) -> Array:
+        rows = select((rows < far(x) / 2) & (rows > SPECK), rows, jnp.inf)
+        pairs = zip(problem.terms, problem.split(rows), strict=True)
+        own = (part / jnp.abs(term.multiple) for term, part in pairs if term.multiple is not None)
+        return functools.reduce(jnp.minimum, own)
+
+    if problem.other_rows == problem.rows:
         return jnp.ones_like(x), None
-    least = functools.reduce(jnp.minimum, ranges)
-    known = (least > 0) & (least < jnp.inf)
-    known &= ~is_idle(least, known)
+    sizes = jax.vmap(least_of)(jnp.stack([upper - lower, abs(lower), abs(upper)]))
+    least, nearest = sizes[0], sizes.min(0)
+    known = (least < jnp.inf) & ~is_idle(least, nearest < jnp.inf, nearest)
     return jnp.exp(-imbalance(select(known, least, 0))[1]), known
 
 
@@ -130,8 +134,8 @@ def _propagated(problem: TwoBlock, units: Array, known: Array) -> Array:
     return select(~known & (columns > SPECK * units), columns, units)
 
 
-def is_idle(bounds: Array, counted: Array) -> Array:
+def is_idle(bounds: Array, counted: Array, among=None) -> Array:
     """Which of these sizes are so far above the counted ones that they stand for no bound."""
-    ordered = lax.sort(select(counted, bounds, jnp.inf).ravel(), is_stable=False)
+    ordered = lax.sort(select(counted, bounds if among is None else among, jnp.inf).ravel(), is_stable=False)
     place = counted.sum(dtype=jnp.int32) >> 2
     return bounds > _IDLE * lax.dynamic_slice(ordered, [place], [1], allow_negative_indices=False)
