@@ -40,6 +40,7 @@ class Regularizer:
     congruent: int = 0
     polyhedral: bool = False  # in each entry it is linear, but for bounds and at most one kink
     piecewise_quadratic: bool = False  # it is that, plus a quadratic that is least at the kink
+    rounded: bool = False  # or, in entries without bounds, the kink may be rounded as Huber's is
     finite: bool = False  # h has no set, so any x is feasible
     indicator: bool = False  # h is 0 on a set and inf outside it
     # Set if h couples entries only within groups. It replaces each entry by its group's mean.
@@ -128,7 +129,7 @@ def joined(
     names = ["convex", "separable", "differentiable", "entry_steps", "finite", "indicator"]
     names += ["polyhedral", "piecewise_quadratic"]
     flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
-    whole = Regularizer(value, prox, **flags)
+    whole = Regularizer(value, prox, rounded=any(part.rounded for part in parts), **flags)
     return whole if whole.separable else replace(whole, mean=mean)
 
 
@@ -184,6 +185,7 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         congruent=layout.shape[0] if square else 0,
         polyhedral=separable and all_are("_polyhedral", operator),
         piecewise_quadratic=separable and all_are("_piecewise_quadratic", operator),
+        rounded=all_are("_rounded", operator),
         finite=all_are("_finite", operator),
         indicator=all_are("_indicator", operator),
     )

@@ -265,6 +265,11 @@ class TwoBlock:
 
         return self.join(self.each(one, v, steps))
 
+    def slope(self, rows: Array) -> Array:
+        """Of Σgⱼ: at a step of zero, the prox moves a point at the speed of minus that."""
+        zero = jnp.zeros((), rows.dtype)
+        return -jax.jvp(lambda step: self.prox(rows, step), (zero,), (zero + 1,))[1]
+
     def project(self, v: Array) -> Array:
         """Onto the sets among the gⱼ."""
         return self.join(self.each(lambda term, v: term.g.project(v), v))

@@ -37,6 +37,10 @@ class Composed(Prox):
     _piecewise_quadratic = _inherited("_piecewise_quadratic")
     _finite = _inherited("_finite")
 
+    @property
+    def _rounded(self) -> bool:  # type: ignore[override]
+        return any(all_are("_rounded", part) for part in self._parts())
+
 
 class Scaled(Composed):
     """factor·h(x), for a scalar factor ≥ 0; also written `factor * operator`. Sets stay."""

@@ -70,7 +70,7 @@ class ElasticNet(Radial):
 class Huber(Radial):
     """Σ weight·(½|xᵢ|² up to |xᵢ| = delta, and delta·(|xᵢ| − delta/2) beyond)."""
 
-    convex = True
+    convex = _piecewise_quadratic = _rounded = True
     _parameters = ("weight", "delta")
 
     def __init__(self, weight: PyTree = 1.0, delta: PyTree = 1.0) -> None:

@@ -65,7 +65,7 @@ class Sum(Composed):
     @property
     def _piecewise_quadratic(self) -> bool:  # type: ignore[override]
         at_zero = all(isinstance(term, Radial | Pinball) for term in self._costs)
-        one_kink = at_zero or len(self._costs) <= 1
+        one_kink = len(self.terms) == 1 if self._rounded else at_zero or len(self._costs) <= 1
         return self._inherits_if_closed("_piecewise_quadratic") and one_kink
 
     def value(self, x: PyTree) -> Array:

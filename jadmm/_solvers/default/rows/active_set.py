@@ -23,7 +23,6 @@ from jadmm._linalg.implicit import unless
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import row_norms
 from jadmm._linalg.vectors import dot, epsilon, norm, ratio, rounding, row_sum, select
-from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.rows.direction import DELTA, capped
 from jadmm._solvers.default.rows.interior import Memory
 from jadmm._solvers.systems.refinement import Pair, refined
@@ -44,11 +43,15 @@ class ActiveSet:
         now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
         rho = jnp.maximum(now.rho, memory.stiffness)  # an offset in x lowers the first
         self.units, self.typical = jnp.sqrt(rho) * memory.scaling.units, rho * memory.scaling.weights
-        slacks = select(kinks.exists, abs(now.z - kinks.at), jnp.inf)
+        self.curvature, sharp = kinks.plus_curvature(jnp.zeros_like(now.z), 1), kinks.exists
+        if kinks.compliance is not None:  # a rounded kink holds no row, but curves g
+            inside = (kinks.slopes[3] < now.y) & (now.y < kinks.slopes[2])
+            self.curvature += select(inside, ratio(1, kinks.compliance[2]), 0)
+            sharp &= kinks.compliance == 0
+        slacks = select(sharp, abs(now.z - kinks.at), jnp.inf)
         self.slack = slacks.min(axis=0)
         self.held = self.slack == 0
         self.nearest = jnp.arange(len(slacks))[:, None] == slacks.argmin(axis=0)
-        self.curvature = kinks.plus_curvature(jnp.zeros_like(now.z), 1)
         free = jnp.maximum(self.curvature, eps**2 * self.typical)
         self.weights = select(self.held, memory.tightening * self.typical / eps**DELTA, free)
         self.capped = capped(system, self.weights, memory.tightening * self.typical)
@@ -61,7 +64,7 @@ class ActiveSet:
         y = now.y + select(flat & ~self.held, 0, change)
         if not problem.has_only_sets:
             moved = _change(image)
-            slope = _change(_slope(problem, now.z + moved)) - self.curvature * moved
+            slope = _change(problem.slope(now.z + moved)) - self.curvature * moved
             y += select(self.held, 0, slope)
         z = now.z + _change(select(self.held, places, image))
         return z, y, image - places - change / self.weights
@@ -137,9 +140,3 @@ class ActiveSet:
 def _change(v: Array) -> Array:
     """Zero, with the derivatives of v."""
     return v - lax.stop_gradient(v)
-
-
-def _slope(problem: TwoBlock, rows: Array) -> Array:
-    """At a step of zero, the prox moves a point at the speed of minus g's slope."""
-    zero = jnp.zeros((), rows.dtype)
-    return -jax.jvp(lambda step: problem.prox(rows, step), (zero,), (zero + 1,))[1]

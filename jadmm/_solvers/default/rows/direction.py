@@ -88,7 +88,7 @@ class Equations:
     def __init__(self, system: System, constants: C, at: Linearisation, unrolled: bool) -> None:
         self.system, self.problem, self.at = system, system.problem, at
         path, kinks, eps = at.path, at.kinks, epsilon(at.image)
-        gaps = select(kinks.exists, at.image - kinks.at, 0)
+        gaps = select(kinks.exists, kinks.plus_give(at.image - kinks.at, -path.y), 0)
         self.inside = kinks.per_kink(kinks.signs * path.slacks)
         # A residual within rounding is dropped, or 1/δ would magnify it in y.
         noise = rounding(abs(gaps)) + ROW_ROUNDING / 2 * eps * abs(at.image)
@@ -102,7 +102,7 @@ class Equations:
 
         self.typical = at.tightening * at.weights
         self.delta = eps**DELTA / self.typical
-        give = kinks.per_kink(path.slacks / path.duals) + self.delta
+        give = kinks.plus_give(kinks.per_kink(path.slacks / path.duals) + self.delta, 1)
         self.of_kinks = lax.stop_gradient(select(kinks.exists, 1 / give, 0))
         self.weights = jnp.maximum(
             kinks.plus_curvature(row_sum(self.of_kinks), 1), eps**2 * self.typical

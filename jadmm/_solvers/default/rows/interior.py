@@ -347,13 +347,15 @@ def _searched(
     change = problem.linear(move.x)
     if at.kinks.quadratic is not None:
         rest += dot(at.kinks.quadratic[0] * change, change)
+    if at.kinks.compliance is not None:
+        rest += dot(at.kinks.compliance * move.y, move.y)
     decrement = rest + dot(hessian_times(f, old.x)(move.x), move.x)
     lengths = jnp.asarray(np.r_[0.5 ** np.arange(_LENGTHS), 0], old.x.dtype)
     written = problem.cost[1]
     values = by_columns(lambda j: f(old.x + lengths[j] * move.x), len(lengths), written)
     values = select(ignored, 0, values)
     # As in an exact penalty function, a step earns what it removes of the rows' residuals.
-    removed = at.kinks.per_kink(at.kinks.signs * move.slacks) - change
+    removed = at.kinks.plus_give(at.kinks.per_kink(at.kinks.signs * move.slacks), move.y) - change
     slope = dot(at.gradient, move.x) + decrement + dot(abs(new.y), abs(removed))
     merit = values - values[-1] - lengths * slope + lengths**2 / 2 * rest
     noise = rounding(abs(values[-1]) + dot(abs(at.gradient), abs(old.x)))

@@ -6,6 +6,7 @@ A kink at c has a multiplier y between its two slopes, and its row is w = c + tâ
 
 and all four factors are nonnegative. Each product is a complementary *pair*, of a slack and its
 dual. A bound is a kink with one infinite slope, and so has one pair; an equation has none.
+A *rounded* kink, as Huber's is, adds its compliance times y to w.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._linalg.vectors import far, rounding, select
+from jadmm._linalg.loops import choose
+from jadmm._linalg.vectors import far, ratio, rounding, select
 from jadmm._problems.two_block import TwoBlock
 
 
@@ -31,6 +33,7 @@ class Kinks(NamedTuple):
     slopes: Array  # for each pair, the y at which its dual is zero
     paired: Array  # which pairs exist
     quadratic: tuple[Array, Array] | None  # its curvature and its centre, unless g is polyhedral
+    compliance: Array | None  # of each kink, if one may be rounded
 
     @staticmethod
     def of(problem: TwoBlock, lower: Array, upper: Array) -> "Kinks":
@@ -38,15 +41,20 @@ class Kinks(NamedTuple):
         apart, zero, huge = lower < upper, jnp.zeros_like(lower), far(lower) / 2
         exists = [lower > -huge, apart & (upper < huge)]
         at, slopes, paired = [lower, upper], [zero, zero], [exists[0] & apart, exists[1]]
-        quadratic = None
+        quadratic = compliance = None
         if not problem.has_only_sets:
             place, left, right, curvature = _between(problem, lower, upper)
+            if any(term.g.rounded for term in problem.terms):
+                give, *slopes_far_out = _rounding(problem, place)
+                give = select(exists[0] | exists[1], 0, give)  # no operator has both
+                left, right, curvature = choose(give > 0, (*slopes_far_out, zero), (left, right, curvature))
+                compliance = jnp.stack([zero, zero, give])
             quadratic = None if curvature is None else (curvature, select(curvature > 0, place, 0))
             at, exists = [*at, place], [*exists, left < right]
             slopes, paired = [*slopes, right, left], [*paired, exists[2], exists[2]]
         places, found = jnp.stack(at), jnp.stack(exists)
         return Kinks(
-            select(found, places, 0), found, jnp.stack(slopes), jnp.stack(paired), quadratic
+            select(found, places, 0), found, jnp.stack(slopes), jnp.stack(paired), quadratic, compliance
         )
 
     @property
@@ -57,6 +65,10 @@ class Kinks(NamedTuple):
     def signs(self) -> np.ndarray:
         """The sign with which each pair's slack enters its row."""
         return np.array([[1], [-1], [1], [-1]][: len(self.slopes)], self.at.dtype)
+
+    def plus_give(self, rows: Array, y: Array | float) -> Array:
+        """A value for each kink, plus what that multiplier adds to the row of a rounded one."""
+        return rows if self.compliance is None else rows + self.compliance * y
 
     def plus_slope(self, y: Array, rows: Array) -> Array:
         """y, plus the slope of the quadratic at those rows."""
@@ -88,20 +100,17 @@ def _between(
     problem: TwoBlock, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array, Array | None]:
     """The kink between the bounds, which is at an end of the minimisers; its two slopes; and the
-    curvature. At a step of zero, the prox moves a point at the speed of minus g's slope.
+    curvature.
     """
     is_curved = not all(term.g.polyhedral for term in problem.terms)
 
     def one_side(distant: Array, bound: Array) -> tuple[Array, Array, Array | None]:
-        def slope(v: Array) -> Array:
-            return -jax.jvp(lambda t: problem.prox(v, t), (0 * distant,), (0 * distant + 1,))[1]
-
         end = problem.prox(jnp.full_like(bound, distant), jnp.asarray(far(bound) ** 2, bound.dtype))
         reach = 1 + jnp.abs(end)
         beside = end + jnp.clip((bound - end) / 2, -reach, reach)
         if not is_curved:
-            return end, select(end == bound, 0, slope(beside)), None
-        found, curvature = jax.jvp(slope, (beside,), (jnp.ones_like(beside),))
+            return end, select(end == bound, 0, problem.slope(beside)), None
+        found, curvature = jax.jvp(problem.slope, (beside,), (jnp.ones_like(beside),))
         own = found - curvature * (beside - end)
         is_none = (end == bound) | (abs(own) <= rounding(abs(found)))
         return end, select(is_none, 0, own), select(end == bound, 0, curvature)
@@ -113,3 +122,12 @@ def _between(
     # A kink on a bound has one side only, on which the row is linear.
     left, right = select(place == lower, right, left), select(place == upper, left, right)
     return place, left, right, None if curvatures is None else curvatures.max(axis=0)
+
+
+def _rounding(problem: TwoBlock, place: Array) -> tuple[Array, Array, Array]:
+    """The compliance of each row that is curved at that place alone; and the slopes far out."""
+    points = place + np.array([[0], [-1], [1]], place.dtype) * far(place)
+    found = jax.vmap(lambda v: jax.jvp(problem.slope, (v,), (jnp.ones_like(v),)))(points)
+    (_, left, right), (inner, *outer) = map(jnp.unstack, found)
+    is_rounded = (outer[0] == 0) & (outer[1] == 0)
+    return select(is_rounded, ratio(1, inner), 0), left, right

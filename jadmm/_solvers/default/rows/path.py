@@ -34,7 +34,8 @@ class Path(NamedTuple):
             if y is None
             else kinks.shares(-kinks.plus_slope(-y, problem.image(x)))
         )
-        slacks = jnp.maximum(kinks.signs * kinks.per_pair(problem.image(x) - kinks.at), 0)
+        gaps = kinks.plus_give(problem.image(x) - kinks.at, -y)
+        slacks = jnp.maximum(kinks.signs * kinks.per_pair(gaps), 0)
         duals = jnp.maximum(kinks.signs * (kinks.slopes - kinks.per_pair(y)), 0)
         raised = duals + mu / (length + slacks), slacks + mu / (price + duals)
         if exact is not None:
@@ -75,7 +76,8 @@ class Path(NamedTuple):
     def purified(self, kinks: Kinks, rows: Array, vanishing: "Path") -> tuple[Array, Array]:
         """z and y, with each pair's slack at zero if it is `vanishing`, and otherwise its dual."""
         loose = kinks.per_kink((~vanishing.slacks).astype(rows.dtype))
-        for held, place in zip(kinks.exists & (loose == 0), kinks.at, strict=True):
+        places = kinks.plus_give(kinks.at, self.y)
+        for held, place in zip(kinks.exists & (loose == 0), places, strict=True):
             rows = select(held, place, rows)
         y = select(vanishing.y & ~kinks.paired[: len(self.y)], 0, self.y)
         slope = 0 if kinks.are_bounds else kinks.per_kink(select(vanishing.slacks, 0, kinks.slopes))

@@ -23,9 +23,11 @@ from jax import Array, lax
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.matrices import with_least_shift
-from jadmm._linalg.probes import probe_like
+from jadmm._linalg.probes import probe_like, row_norms
+from jadmm._linalg.equilibration import typical
 from jadmm._linalg.vectors import dot, epsilon, norm, rounding, select
 from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.row_residual import ROW_ROUNDING, TOL
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import Map, View
 from jadmm._solvers.default.rows.algorithm import Candidate
@@ -170,14 +172,17 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         solved = rounded | (decrement <= _INNER_ACCURACY * primal)
         root = jnp.sqrt(penalty)
         blurs = CLEAN * epsilon(x) * norm(root * (abs(image) + abs(offsets))) > norm(y / root)
-        outer = choose(solved, _multiplier_step(outer, y, primal, noise, blurs), self._eased(outer))
+        # An offset swells either the rows or the multipliers, and leaves the other be.
+        price = norm(y / jnp.sqrt(base)) / jnp.maximum(outer.growth, 1)
+        own = jnp.minimum(norm(jnp.sqrt(base) * image), price)
+        miss = self._beyond_rounding(centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base)
+        floor = select(miss <= TOL[x.dtype] * own, noise, 0)
+        outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
         least = jnp.maximum(memory.least_growth, epsilon(x) ** 2)
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
-        errors = jnp.maximum(jnp.stack([primal, decrement]) - noise, 0)
-        # An offset swells either the rows or the multipliers, and leaves the other be.
-        own = jnp.minimum(norm(root * image) / outer.growth**0.5, norm(y / jnp.sqrt(base)))
-        given = select(errors.any(), residual, 0), errors, own + noise + jnp.finfo(x.dtype).tiny
+        errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
+        given = select(errors.any(), residual, 0), errors, jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny
         accuracy, taken = memory.accuracy.after(*given)
         figures = residual, norm((centre + x) * units), penalty * (image - z), memory.rho, penalty
         stagnation = now.stagnation.observe(0 * t, 0, residual)
@@ -189,6 +194,14 @@ class AugmentedLagrangian(SecondOrder[Memory]):
             centre=centre,
             rest=x,
         )
+
+    def _beyond_rounding(self, x: Array, misses: Array, sizes: Array, weights: Array) -> Array:
+        """The norm of the misses, less each row's own rounding and that of one typical row."""
+        problem, root, eps = self.problem, jnp.sqrt(weights), epsilon(x)
+        sizes = ROW_ROUNDING * sizes + 2 * row_norms(problem.linear, abs(x))
+        sizes = root * problem.join(problem.each(lambda term, v: term.g.pooled(v), sizes))
+        left = norm(jnp.maximum(root * abs(misses) - eps * sizes, 0))
+        return jnp.maximum(left - eps * typical(sizes, sizes > 0), 0)
 
     def _eased(self, outer: Outer) -> Outer:
         """After one more step for the same λ. f may have flattened since R was matched to it."""
