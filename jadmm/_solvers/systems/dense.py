@@ -11,12 +11,14 @@ from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.matrices import Cholesky, Inverse, padded
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._problems.two_block import Map, TwoBlock
+from jadmm._solvers.systems.collinear import Columns
 from jadmm._solvers.systems.system import condensed, gram_cost, of_others, others, plus_identities
 
 
 class Constants(NamedTuple):
     hessian: Array | None  # of a quadratic f
     entries: Entries | None  # of a sparse C, sorted
+    columns: Columns | None  # of a tall, dense C
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,13 @@ class Dense:
     def constants(self, x: Array) -> Constants:
         entries = others(self.problem).entries
         hessian = self._hessian(x) if self.problem.degree == 2 else None
-        return Constants(hessian, entries and entries.sorted())
+        columns = None if self.inverted else Columns.of(others(self.problem))
+        return Constants(hessian, entries and entries.sorted(), columns)
 
     def factor(
         self, constants: Constants, x: Array, weights: Array | Map, shift: Array, units: Array
     ) -> Cholesky | Inverse:
-        problem, (hessian, entries) = self.problem, constants
+        problem, (hessian, entries, columns) = self.problem, constants
         if callable(weights):
             gram = dense(lambda v: problem.adjoint(weights(problem.linear(v))), x, problem.cost[1])
         elif not problem.other_rows:
@@ -63,6 +66,10 @@ class Dense:
         hessian = self._hessian(x) if problem.degree > 2 else hessian
         matrix = matrices.Dense(gram if hessian is None else gram + hessian)
         added = shift if callable(weights) else plus_identities(shift, problem, weights, 2)
+        if columns is not None and not callable(weights):
+            own = matrices.Dense(jnp.zeros_like(gram) if hessian is None else hessian)
+            rows = others(problem), of_others(problem, weights)
+            return columns.factor(matrix, own, *rows, added, units)
         factor = padded(matrix, added).factor()
         return factor.inverted() if self.inverted else factor
 

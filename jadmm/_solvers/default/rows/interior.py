@@ -70,7 +70,7 @@ _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y besid
 # dtype: float32's would cut off multipliers that die away along a horizon while x still needs them.
 _NEGLIGIBLE = 2.0**-52
 _OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
-_STEADY = 0.1  # the share by which such a slope may change
+_STEADY = 0.1  # the share by which such a slope may change, and to which it must fall to be gone
 _BLOATED = 10  # times the gradients of f and g, past which y's terms excuse no dual residual
 
 
@@ -90,6 +90,7 @@ class Memory(NamedTuple, Generic[C]):
     stiffness: Array  # a typical curvature of f
     lowest: Array  # an f below this is progress, until the residuals show some
     slope: Array  # the norm of the path's dual residual, before the last step
+    steady: Array  # what it was when a step last left it the same; at first inf
     has_ray: Array
     constants: C | None  # of the system; only during a call
 
@@ -131,7 +132,7 @@ class Interior(SecondOrder[Memory]):
             jnp.zeros((), bool),
             (candidate, Accuracy.unknown(zero, 3), path, image, gradient),
         )
-        return Memory(*point, zero, zeros + 1, kinks, scaling, *sizes, zero, zero, no, None)
+        return Memory(*point, zero, zeros + 1, kinks, scaling, *sizes, zero, zero, zero + jnp.inf, no, None)
 
     def _sizes(
         self, kinks: Kinks, scaling: Scaling, x: Array, image: Array, z: Array, gradient: Array
@@ -228,10 +229,11 @@ class Interior(SecondOrder[Memory]):
         gradient = select(memory.has_ray, memory.gradient, gradient)
         terms = row_norms(model.linear, abs(path.x))
         new = memory._replace(path=path, image=image, gradient=gradient, slope=found.slope * root)
-        is_steady = abs(new.slope - memory.slope) < _STEADY * new.slope
+        same = abs(new.slope - memory.slope) < _STEADY * new.slope
+        new = new._replace(steady=select(same, new.slope, memory.steady))
         # What the predictor cuts by a third is on its way to zero. It halves a degenerate pair.
         vanishing = jax.tree.map(lambda v, d: jnp.sign(v) * (v / 3 + d) < 0, old, found.predictor)
-        new = self._with_candidate(new, vanishing, terms, path.x - old.x, is_steady)
+        new = self._with_candidate(new, vanishing, terms, path.x - old.x)
         usable = found.definite & lax.is_finite(new.candidate.residual)
         new = choose(usable, new, memory)
         raised = jnp.maximum(_SHIFT_RISE * shift, _FIRST_SHIFT)
@@ -255,9 +257,7 @@ class Interior(SecondOrder[Memory]):
             candidate=new.candidate._replace(stagnation=stagnation),
         )
 
-    def _with_candidate(
-        self, memory: Memory, vanishing: Path, terms: Array, move: Array, is_steady: Array
-    ) -> Memory:
+    def _with_candidate(self, memory: Memory, vanishing: Path, terms: Array, move: Array) -> Memory:
         """With the answer that the path points to, and the next ρ: y's size over the rows'."""
         problem, path, kinks, image = self.problem, memory.path, memory.kinks, memory.image
         x, units, root = path.x, memory.scaling.units, jnp.sqrt(memory.scaling.weights)
@@ -287,7 +287,8 @@ class Interior(SecondOrder[Memory]):
         own = _offset_free(path, kinks, vanishing, root, jnp.stack([length, slopes]))
         # Rounding varies. A slope that stays is real, and the relaxed steps are too short for it.
         noise = ROW_ROUNDING * epsilon(x) * jnp.maximum(slopes, 2 * whole)
-        is_steady &= problem.degree <= 2 and memory.slope > noise
+        stays = memory.slope > jnp.maximum(noise, _STEADY * memory.steady)
+        is_steady = stays & (problem.degree <= 2)
         slack, worth = jnp.unstack(own)
         scales = jnp.stack([slack, select(is_steady, epsilon(x) * worth, worth), slack * worth])
         accuracy, taken = memory.accuracy.after(residual, errors, scales)
