@@ -103,18 +103,18 @@ class Rows:
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
         return z, errors, select(convex & (price > 0), (self.image - z) / t, 0)
 
-    def gap(self, y: Array, z: Array, size: Array, cancelling: Array) -> Array:
-        """Relative to the `size` of the objective's terms. Within f, so much more is `cancelling`.
+    def gap(self, y: Array, z: Array, size: Array) -> Array:
+        """Relative to the `size` of the objective's terms.
 
         Each row may first move toward z by its own rounding, which is of no use to another row. An
         x that has run off along a flat direction would excuse any gap. So what it adds to the rows'
         own data, z and b, counts only as far as that leaves the objective some digits.
         """
         problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
-        gap = dot(jnp.abs(y), jnp.maximum(self.violation - last_places * self.terms, 0))
         data = jnp.abs(z) + jnp.abs(self.offset)
-        hidden = _COARSEST * (size + cancelling) / jnp.abs(y).sum()
+        hidden = _COARSEST * size / jnp.abs(y).sum()
         terms = jnp.fmin(self.terms, data + hidden / last_places)
+        gap = dot(jnp.abs(y), jnp.maximum(self.violation - last_places * terms, 0))
         lengths = jnp.minimum(_EXACT_FIT * terms, data)
         lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
         # What so short a move of the rows costs stands in for an objective of zero.
@@ -169,7 +169,7 @@ def measure_with_rows(
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
         z, errors, lack = rows.judged(y, own_steps)
-        primal = jnp.maximum(errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum()))
+        primal = jnp.maximum(errors.max(), rows.gap(y, z, size))
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)
