@@ -63,9 +63,9 @@ class Rows:
         # as they add to it. Otherwise a big constant beside one of them would excuse anything.
         noise = ZERO * jnp.minimum(jnp.maximum(largest, 1), _LARGEST_SUMMAND) * norms
         specks = ZERO / tol * jnp.minimum(largest, 1) * norms  # coefficients that are rounding
-        self.terms = select(main > 0, main + rest + specks, (_SLACK * rest + noise) / tol)
+        self.terms = select(main > noise, main + rest + specks, (_SLACK * rest + noise) / tol)
         self.norms, self.typical = norms, reach * norms
-        self.extents = self.terms + select(main > 0, 0, self.typical)
+        self.extents = self.terms + select(main > noise, 0, self.typical)
         # The way to g's own minimiser is the length of a row whose terms are all zero.
         self.way = jnp.abs(problem.lowest(self.image) - self.image)
         self.lengths = self._pooled(self.terms + self.way)
