@@ -63,12 +63,13 @@ def run_until(
     def is_paused(run: Run) -> Array | bool:
         return pause is not None and run.state.iteration > pause
 
+    def is_interrupted(run: Run) -> Array | bool:
+        stale = engine.iteration.needs_refresh(run.state._iterate, run.state.iteration)
+        return stale | is_handed_over(engine, run.state) | is_paused(run)
+
     def may_step(run: Run) -> Array:
         # A chunk ends once something is due, so that expensive work stays out of it.
-        stale = engine.iteration.needs_refresh(run.state._iterate, run.state.iteration)
-        return ~(
-            _is_check_due(engine, run) | stale | is_handed_over(engine, run.state) | is_paused(run)
-        )
+        return ~(_is_check_due(engine, run) | is_interrupted(run))
 
     def slot(run: Run, _: None) -> tuple[Run, None]:
         return when(may_step(run), iteration, run), None
@@ -82,11 +83,18 @@ def run_until(
 
     def chunk(run: Run) -> Run:
         run = run._replace(state=refreshed(engine, run.state))
-        if engine.schedule is None:  # one test an iteration, where a branch in a scan takes two
-            run = repeat(may_step, iteration, run, engine.iteration.chunk)
-        else:
-            run, _ = lax.scan(slot, run, length=engine.iteration.chunk)
-        run = when(_is_check_due(engine, run), check, run)
+        length, first = engine.iteration.chunk, run.state.iteration
+        if engine.schedule is not None:
+            run, _ = lax.scan(slot, run, length=length)
+            due = _is_check_due(engine, run)
+        elif observe is None and is_interrupted(run) is False:
+            # Only a check can end it early, so the test for one need not be traced again.
+            run = repeat(may_step, iteration, run, length + 1)
+            due = run.state.iteration - first <= length
+        else:  # one test an iteration, where a branch in a scan takes two
+            run = repeat(may_step, iteration, run, length)
+            due = _is_check_due(engine, run)
+        run = when(due, check, run)
         if observe is not None:
             observe(run)
         return run

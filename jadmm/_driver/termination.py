@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose
 from jadmm._linalg.vectors import dot, far, select
+from jadmm._problems.proofs import has_empty_set
 from jadmm._problems.residual import Target
 from jadmm._results.state import State
 from jadmm._results.status import RUNNING, Status, first_of
@@ -99,7 +101,9 @@ def verify(engine: Engine, state: State, before: Verdict, target: Target, last: 
     if engine.iteration.progress(state._iterate) is None:  # the others guard their steps
         unstable = before.watch.is_unstable(report, stagnation) & (over | broken | (target.tol > 0))
     met = finite & (found.residual <= target.tol) & (target.tol > 0)
+    point = jax.eval_shape(engine.form.lifted_point, report.x, report.split)
     status = first_of(
+        (has_empty_set(engine.form.lifted().regularizer, point), Status.INFEASIBLE),
         (met & settled & (report.failure == RUNNING), Status.CONVERGED),
         (
             (report.failure == Status.DIVERGED) & (found.infeasibility <= target.tol),

@@ -26,7 +26,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jadmm._linalg import batched, cost
 from jadmm._linalg.hessian import Map, by_columns
 from jadmm._linalg.matrices import Cholesky, Dense, padded, with_least_shift
-from jadmm._linalg.vectors import all_finite, pieces, select
+from jadmm._linalg.vectors import all_finite, diagonal, pieces, select
 
 T = TypeVar("T")
 
@@ -156,12 +156,12 @@ class Arrow(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return joined(jnp.diagonal(self.corner), [jnp.diagonal(b, 0, 1, 2) for b in self.blocks])
+        return joined(diagonal(self.corner), list(map(diagonal, self.blocks)))
 
-    def plus_diagonal(self, diagonal: Array) -> "Arrow":
-        common, parts = self.pattern.split(diagonal)
+    def plus_diagonal(self, added: Array) -> "Arrow":
+        common, parts = self.pattern.split(added)
         blocks = list(map(batched.plus_diagonal, self.blocks, parts))
-        return self._replace(corner=self.corner + jnp.diag(common), blocks=blocks)
+        return self._replace(corner=Dense(self.corner).plus_diagonal(common).entries, blocks=blocks)
 
     def matvec(self, v: Array) -> Array:
         common, parts = self.pattern.split(v)

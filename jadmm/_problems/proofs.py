@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.hessian import Map, gradient_and_hessian
 from jadmm._linalg.loops import repeat
@@ -67,6 +68,15 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
     d = residual if direction is None else direction
     begin = ratio(d, jnp.abs(d).max()), jnp.zeros((), bool)
     return repeat(lambda carry: ~carry[1], attempt, begin, _POLISHINGS)[1]
+
+
+def has_empty_set(h: Regularizer, like: jax.ShapeDtypeStruct) -> Array | bool:
+    """Whether h has a lower bound above its upper one, as it may if they were traced."""
+    if h.finite or not h.piecewise_quadratic:
+        return False
+    distant = lax.broadcast_in_dim(np.array([-1, 1], like.dtype) * far(like), (2, *like.shape), [0])
+    lower, upper = jnp.unstack(jax.vmap(h.project)(distant))
+    return jnp.any(lower > upper)
 
 
 def _adjoint(linear: Map, like: Array) -> Map:

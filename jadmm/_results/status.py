@@ -50,8 +50,8 @@ _MESSAGES = {
         "convex, choose another inner solver, or use Linearized, which needs none."
     ),
     Status.INFEASIBLE: (
-        "The constraints cannot be met: the multiplier diverges along a direction that proves it. "
-        "Check the right-hand sides and the bounds."
+        "The constraints cannot be met: a lower bound is above its upper one, or the multiplier "
+        "diverges along a direction that proves it. Check the right-hand sides and the bounds."
     ),
 }
 _COARSE = (
@@ -65,9 +65,9 @@ def explanation(status: Status, dtype: np.dtype) -> str:
     return status.message + _COARSE * coarse
 
 
-def first_of(*cases: tuple[Array, Array | int]) -> Array:
+def first_of(*cases: tuple[Array | bool, Array | int]) -> Array:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(RUNNING)
     for holds, value in reversed(cases):
-        status = lax.select(holds, jnp.int32(value), status)
+        status = status if holds is False else lax.select(holds, jnp.int32(value), status)
     return status

@@ -148,7 +148,8 @@ class Interior(SecondOrder[Memory]):
 
         ways = abs(image - kinks.at)
         places = abs(kinks.at)
-        meant = kinks.exists & ~is_idle(root * places, places > SPECK)
+        scaled = root * places
+        meant = kinks.exists & ~is_idle(scaled, select(places > SPECK, scaled, jnp.inf))
         length = typical(root * ways, meant & (ways > ZERO))
         length += large(root * (image - z))
         length, slopes = select(length > 0, length, 1), [gradient / units]
@@ -232,7 +233,8 @@ class Interior(SecondOrder[Memory]):
         same = abs(new.slope - memory.slope) < _STEADY * new.slope
         new = new._replace(steady=select(same, new.slope, memory.steady))
         # What the predictor cuts by a third is on its way to zero. It halves a degenerate pair.
-        vanishing = jax.tree.map(lambda v, d: jnp.sign(v) * (v / 3 + d) < 0, old, found.predictor)
+        ahead = Path(*(v / 3 + d for v, d in zip(old, found.predictor, strict=True)))
+        vanishing = Path(*(v < 0 for v in ahead._replace(y=lax.sign(old.y) * ahead.y)))
         new = self._with_candidate(new, vanishing, terms, path.x - old.x)
         usable = found.definite & lax.is_finite(new.candidate.residual)
         new = choose(usable, new, memory)
@@ -277,7 +279,8 @@ class Interior(SecondOrder[Memory]):
             z = problem.join([*others, select(lax.is_finite(jax.grad(problem.f)(own)), own, x)])
         # Where the rows leave no interior, y keeps a part that cancels, as large as it began.
         slopes = norm(memory.gradient / units) + memory.least_price
-        slopes += 0 if kinks.are_bounds else norm(kinks.plus_slope(kinks.slopes, image) / root)
+        if not kinks.are_bounds:
+            slopes += norm(kinks.plus_slope(kinks.slopes, image) / root)
         slopes += jnp.minimum(price, _BLOATED * slopes)
         errors = self._errors(memory, z, y, terms, move, (length, slopes, size))
         before, residual = (
@@ -288,7 +291,7 @@ class Interior(SecondOrder[Memory]):
         # Rounding varies. A slope that stays is real, and the relaxed steps are too short for it.
         noise = ROW_ROUNDING * epsilon(x) * jnp.maximum(slopes, 2 * whole)
         stays = memory.slope > jnp.maximum(noise, _STEADY * memory.steady)
-        is_steady = stays & (problem.degree <= 2)
+        is_steady = stays if problem.degree <= 2 else jnp.zeros((), bool)
         slack, worth = jnp.unstack(own)
         scales = jnp.stack([slack, select(is_steady, epsilon(x) * worth, worth), slack * worth])
         accuracy, taken = memory.accuracy.after(residual, errors, scales)
@@ -297,7 +300,8 @@ class Interior(SecondOrder[Memory]):
             length = jnp.minimum(length, from_kinks + _SMALLEST * length + floor)
         length, price = jnp.unstack(jnp.minimum(jnp.stack([length, price]), _OFFSET * own))
         # The multipliers of a row's two bounds may cancel, and must then be free to fall.
-        price += norm(jnp.minimum(-path.y[0], path.y[1]) * kinks.paired[1] * kinks.paired[0] / root)
+        below, above, *_ = jnp.unstack(path.y)
+        price += norm(lax.clamp(x.dtype.type(0), -below, above) / root)
         rho = lax.stop_gradient(jnp.sqrt(before.rho * price / length))
         rest = extent, ray, rho, rho * memory.scaling.weights, before.stagnation
         x, z, y = choose(taken, (x, z, y), before[:3])

@@ -106,19 +106,20 @@ def _units_of_bounds(
 ) -> tuple[Array, Array | None]:
     """A first guess, in which every bounded variable has a like range; and which those are.
 
-    A sparse C has many scalings that look even, and Ruiz's method stops at the nearest.
+    A sparse C has many scalings that look even, and Ruiz's method stops at the nearest. A range
+    is idle if it dwarfs the variables' nearer bounds, since most ranges may have one idle end.
     """
     def least_of(rows: Array) -> Array:
         rows = select((rows < far(x) / 2) & (rows > SPECK), rows, jnp.inf)
         pairs = zip(problem.terms, problem.split(rows), strict=True)
-        own = (part / jnp.abs(term.multiple) for term, part in pairs if term.multiple is not None)
+        own = (part / abs(term.multiple) for term, part in pairs if term.multiple is not None)
         return functools.reduce(jnp.minimum, own)
 
     if problem.other_rows == problem.rows:
         return jnp.ones_like(x), None
-    sizes = jax.vmap(least_of)(jnp.stack([upper - lower, abs(lower), abs(upper)]))
-    least, nearest = sizes[0], sizes.min(0)
-    known = (least < jnp.inf) & ~is_idle(least, nearest < jnp.inf, nearest)
+    sizes = least_of(abs(jnp.stack([upper - lower, lower, upper])))
+    least = jnp.unstack(sizes)[0]
+    known = (least < jnp.inf) & ~is_idle(least, sizes.min(0))
     return jnp.exp(-imbalance(select(known, least, 0))[1]), known
 
 
@@ -134,8 +135,8 @@ def _propagated(problem: TwoBlock, units: Array, known: Array) -> Array:
     return select(~known & (columns > SPECK * units), columns, units)
 
 
-def is_idle(bounds: Array, counted: Array, among=None) -> Array:
-    """Which of these sizes are so far above the counted ones that they stand for no bound."""
-    ordered = lax.sort(select(counted, bounds if among is None else among, jnp.inf).ravel(), is_stable=False)
-    place = counted.sum(dtype=jnp.int32) >> 2
+def is_idle(bounds: Array, among: Array) -> Array:
+    """Which of these sizes are so far above the finite ones `among` that they stand for none."""
+    ordered = lax.sort(among.ravel(), is_stable=False)
+    place = (ordered < jnp.inf).sum(dtype=jnp.int32) >> 2
     return bounds > _IDLE * lax.dynamic_slice(ordered, [place], [1], allow_negative_indices=False)
