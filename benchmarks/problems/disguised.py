@@ -4,7 +4,7 @@ Each is drawn in natural units, with small whole numbers for data, and solved th
 
     minimise ½‖Bz − t‖² + ⟨c, z⟩    subject to    lower ≤ Az ≤ upper,  low ≤ z ≤ high.
 
-The family "deviations" pays Σ|Az − upper| in place of those rows, and "huber" adds a Huber term.
+The family "deviations" pays Σ|Az − upper| for those rows; "huber" and "norm" add a term of z.
 jadmm gets it in x = units·z + offset, and its answer may be off by a small error in natural units,
 plus a few roundings of the offsets.
 
@@ -25,7 +25,10 @@ import jadmm
 from jadmm import prox
 
 WITHOUT_ROWS = ("consensus", "sharing")
-FAMILIES = ("composite", "constrained", "scenarios", "limit", "deviations", "huber", *WITHOUT_ROWS)
+FAMILIES = (
+    *("composite", "constrained", "scenarios", "limit", "deviations", "huber"),
+    *(*WITHOUT_ROWS, "norm"),
+)
 DISGUISES = (
     *("offset", "constant", "constant in the costs", "far bounds", "specks"),
     *("scaled rows", "scaled columns", "large column", "scaled objective"),
@@ -118,6 +121,8 @@ def _in_cvxpy(found: Programme, family: str, z: cp.Variable) -> cp.Problem:
         sides += [(-A @ z, -lower), (A @ z, upper)]
     if family == "huber":
         objective += cp.sum(cp.huber(z)) / 2
+    if family == "norm":
+        objective += cp.norm(z)
     kept = [(rows, limit, np.isfinite(limit)) for rows, limit in sides]
     rows = [rows[finite] <= limit[finite] for rows, limit, finite in kept if finite.any()]
     return cp.Problem(cp.Minimize(objective), rows)
@@ -238,6 +243,9 @@ class Disguised:
         if self.family == "huber":
             huber = prox.Huber(self.weight / self.units**2, self.units)
             terms.append((None, prox.Shifted(huber, self.offset)))
+        if self.family == "norm":
+            norm = prox.Shifted(prox.L2Norm(self.weight), self.offset / self.units)
+            terms.append((np.diag(1 / self.units), norm))
         return jadmm.Composite(_loss, terms, box, args), start
 
     def _of_blocks(self, start: np.ndarray) -> tuple:
@@ -273,10 +281,12 @@ class Disguised:
         return (x.astype(float) - self.offset) / self.units
 
     def slope_error(self) -> float | None:
-        """The worse of forward and reverse mode, over what is allowed. None at a kink."""
+        """The worse of forward and reverse mode, over what is allowed.
+
+        It is NaN if jadmm gives that and nothing wrong, and None if the two sides' slopes differ.
+        """
         shared, width = self.found.B.sum(0) + self.found.c, _WIDTH + self.blur
         values, dtype = [], self.offset.dtype.type
-
         for step in (-width, 0, width):
             z = cp.Variable(_VARIABLES)
             moved = _in_cvxpy(self.found.moved(step, self.ways[0]), self.family, z)
@@ -284,7 +294,6 @@ class Disguised:
                 moved.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
             values.append(shared @ z.value if moved.status == "optimal" else np.nan)
         left, right = np.diff(values) / width
-        allowed = (_RANGES[dtype].slope_error + self.blur) * (1 + abs(left))
         if not abs(left - right) < _RANGES[np.float64].slope_error / 10:
             return None
 
@@ -293,8 +302,9 @@ class Disguised:
             return shared @ self._in_natural_units(jadmm.solve(*moved.problem()))
 
         slopes = jax.jvp(answer, (dtype(0),), (dtype(1),))[1], jax.grad(answer)(dtype(0))
+        allowed = (_RANGES[dtype].slope_error + self.blur) * (1 + abs(left))
         errors = np.abs(np.array(slopes) - left) / allowed
-        return float(errors.max() if not np.any(errors > 1) else np.nanmax(errors))
+        return float(np.nanmax(errors) if np.any(errors > 1) else errors.max())
 
     def error(self, solution: jadmm.Solution) -> float:
         """The larger of the gap and the violation in natural units, over what is allowed."""

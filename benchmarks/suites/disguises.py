@@ -1,10 +1,10 @@
 """Invariance: `python -m benchmarks.disguises` solves programmes in disguise, against Clarabel."""
 
 import argparse
-import collections
 import sys
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,15 @@ CELLS = [(family, dtype) for dtype in (np.float64, np.float32) for family in FAM
 _CLAIMS = ("CONVERGED", "DIVERGED", "INFEASIBLE")
 _LIMIT = 2000  # iterations
 _BASELINE = 40  # problems of each cell
+
+
+class Tally(NamedTuple):
+    problems: int
+    right: int
+    wrong: int
+    slopes: int  # that could be checked
+    absent_slopes: int
+    wrong_slopes: int
 
 
 def run(number: int, seed: int) -> tuple[Disguised, Outcome]:
@@ -36,23 +45,36 @@ def outcomes(part: Part) -> Iterator[Outcome]:
         yield from (run(number, seed)[1] for seed in range(_BASELINE))
 
 
+def _tallied(number: int, seed: int, with_slopes: bool) -> Tally:
+    """Run one problem, and print what is amiss."""
+    instance, outcome = run(number, seed)
+    if not outcome.solved:
+        word, about = "WRONG" if outcome.wrong else "missed", instance.disguises
+        print(word, *outcome[:2], outcome.iterations, instance.status, about, flush=True)
+    has_answer = outcome.solved and outcome.status == "CONVERGED"
+    error = instance.slope_error() if with_slopes and has_answer else None
+    if error is None:
+        return Tally(1, outcome.solved, outcome.wrong, 0, 0, 0)
+    if not error <= 1:
+        print(f"slope {outcome.name}: {error:.3g} times what is allowed", instance.disguises)
+    return Tally(1, 1, 0, 1, np.isnan(error), error > 1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", nargs="*", type=int, help="by their place; all by default")
-    parser.add_argument("--seeds", type=int, default=625, help="problems per family and dtype")
+    parser.add_argument("--seeds", type=int, default=560, help="problems per family and dtype")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--no-derivatives", action="store_true", help="which take most of the time")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    groups = collections.defaultdict(list)
+    warnings.simplefilter("ignore")
+    seeds, totals = range(options.first_seed, options.first_seed + options.seeds), {}
     for number in options.cells or range(len(CELLS)):
-        for seed in range(options.first_seed, options.first_seed + options.seeds):
-            instance, outcome = run(number, seed)
-            groups[CELLS[number][1].__name__, instance.family].append(outcome)
-            if not outcome.solved:
-                word, about = "WRONG" if outcome.wrong else "missed", instance.disguises
-                print(word, *outcome[:2], outcome.iterations, instance.status, about, flush=True)
-    print("\n| dtype | Family | Problems | Right status | Wrong claims |\n" + "|---" * 5 + "|")
-    for labels, group in groups.items():
-        counts = np.sum([(1, outcome.solved, outcome.wrong) for outcome in group], 0)
-        print("|", " | ".join([*labels, *map(str, counts)]), "|")
-    sys.exit(any(outcome.wrong for group in groups.values() for outcome in group))
+        tallies = [_tallied(number, seed, not options.no_derivatives) for seed in seeds]
+        totals[CELLS[number]] = Tally(*np.sum(tallies, 0))
+    print("\n| dtype | Family | Problems | Right status | Wrong claims ", end="")
+    print("| Derivatives | NaN | Wrong |\n" + "|---" * 8 + "|")
+    for (family, dtype), total in totals.items():
+        print("|", " | ".join([dtype.__name__, family, *map(str, total)]), "|")
+    sys.exit(any(total.wrong + total.wrong_slopes for total in totals.values()))

@@ -42,10 +42,16 @@ class Regularizer:
     piecewise_quadratic: bool = False  # it is that, plus a quadratic that is least at the kink
     rounded: bool = False  # or, in entries without bounds, the kink may be rounded as Huber's is
     finite: bool = False  # h has no set, so any x is feasible
+    of_boxes: bool = False  # it is joined from parts whose sets are boxes
     indicator: bool = False  # h is 0 on a set and inf outside it
     # Set if h couples entries only within groups. It replaces each entry by its group's mean.
     # `prox` then takes a step for each entry, so long as the steps within a group are equal.
     mean: Callable[[Array], Array] | None = None
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the set on which h is finite is a product of intervals."""
+        return self.separable or self.finite or self.of_boxes
 
     @property
     def has_steps(self) -> bool:
@@ -129,7 +135,8 @@ def joined(
     names = ["convex", "separable", "differentiable", "entry_steps", "finite", "indicator"]
     names += ["polyhedral", "piecewise_quadratic"]
     flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
-    whole = Regularizer(value, prox, rounded=any(part.rounded for part in parts), **flags)
+    rounded, of_boxes = any(part.rounded for part in parts), all(part.is_box for part in parts)
+    whole = Regularizer(value, prox, rounded=rounded, of_boxes=of_boxes, **flags)
     return whole if whole.separable else replace(whole, mean=mean)
 
 

@@ -40,7 +40,7 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
     """Whether ⟨d, r⟩ is positive all over the set. d is the `direction`, or else r(v).
 
     Where ⟨d, r⟩ has a slope in a free variable, that must be below √ε of its terms, and is then
-    followed for ε^(−1/4) times the size of v. So is every slope if h couples the variables.
+    followed for ε^(−1/4) times the size of v. So is every slope if the set is not a box.
     """
     assert problem.residual is not None and problem.linear is not None
     residual, linear, h, eps = problem.residual(v), problem.linear, problem.regularizer, epsilon(v)
@@ -54,13 +54,15 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
         d = carry[0]
         descent, sizes = -adjoint(d), row_norms(adjoint, jnp.abs(d))
         level = jnp.abs(descent) <= eps**0.5 * sizes
-        move = ratio(norm(reach), norm(descent)) * descent
-        if h.separable:
+        if h.is_box:
             move = jnp.sign(descent) * select(level, reach, reach + far(v))
+        else:  # every entry goes that far, since the set may stop those with the steepest slopes
+            each = select(level, 0, ratio(reach, abs(descent))).max()
+            move = jnp.maximum(ratio(norm(reach), norm(descent)), each) * descent
         moved = h.project(v + move) - v
         rounded = share * dot(jnp.abs(d), terms)
-        # Only for a separable h is that point the furthest along the slope.
-        safety = 1 + eps**0.5 if h.separable else 2
+        # Only for a box is that point the furthest along the slope.
+        safety = 1 + eps**0.5 if h.is_box else 2
         proved = dot(d, residual) > safety * jnp.abs(dot(descent, moved)) + rounded
         units = select(level | (moved != 0), ratio(1, sizes), 0)  # only free variables need it
         return _levelled(d, -descent, adjoint, linear, units), proved
@@ -112,7 +114,7 @@ def is_unbounded(problem: Lifted, starts: Array, v: Array, earlier: Array) -> tu
         start = h.admit(lax.dynamic_index_in_dim(starts, number & 1, keepdims=False))
         ray = v - select((number & 2) > 0, start, earlier)
         ray = select(jnp.abs(ray) > _AT_REST * jnp.abs(v), ray, 0)
-        if h.separable:  # only the entries that no bound stops
+        if h.is_box:  # only the entries that no bound stops
             step = ratio(far(v), jnp.abs(ray).max()) * ray
             ray = select(2 * jnp.abs(h.project(start + step) - start) > jnp.abs(step), ray, 0)
         cut = lax.dynamic_index_in_dim(cuts, number, keepdims=False)

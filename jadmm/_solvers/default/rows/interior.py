@@ -132,7 +132,9 @@ class Interior(SecondOrder[Memory]):
             jnp.zeros((), bool),
             (candidate, Accuracy.unknown(zero, 3), path, image, gradient),
         )
-        return Memory(*point, zero, zeros + 1, kinks, scaling, *sizes, zero, zero, zero + jnp.inf, no, None)
+        return Memory(
+            *point, zero, zeros + 1, kinks, scaling, *sizes, zero, zero, zero + jnp.inf, no, None
+        )
 
     def _sizes(
         self, kinks: Kinks, scaling: Scaling, x: Array, image: Array, z: Array, gradient: Array

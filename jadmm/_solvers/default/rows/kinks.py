@@ -47,14 +47,21 @@ class Kinks(NamedTuple):
             if any(term.g.rounded for term in problem.terms):
                 give, *slopes_far_out = _rounding(problem, place)
                 give = select(exists[0] | exists[1], 0, give)  # no operator has both
-                left, right, curvature = choose(give > 0, (*slopes_far_out, zero), (left, right, curvature))
+                left, right, curvature = choose(
+                    give > 0, (*slopes_far_out, zero), (left, right, curvature)
+                )
                 compliance = jnp.stack([zero, zero, give])
             quadratic = None if curvature is None else (curvature, select(curvature > 0, place, 0))
             at, exists = [*at, place], [*exists, left < right]
             slopes, paired = [*slopes, right, left], [*paired, exists[2], exists[2]]
         places, found = jnp.stack(at), jnp.stack(exists)
         return Kinks(
-            select(found, places, 0), found, jnp.stack(slopes), jnp.stack(paired), quadratic, compliance
+            select(found, places, 0),
+            found,
+            jnp.stack(slopes),
+            jnp.stack(paired),
+            quadratic,
+            compliance,
         )
 
     @property

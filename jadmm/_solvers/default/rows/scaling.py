@@ -43,9 +43,7 @@ def scaling_of(problem: TwoBlock, x: Array, gradient: Array, lower: Array, upper
     if shaped:
         units, rows = _congruent_units(problem, slopes), jnp.ones_like(lower)
     else:
-        units, rows = _equilibrated(
-            problem, x, slopes, *_units_of_bounds(problem, x, lower, upper)
-        )
+        units, rows = _equilibrated(problem, x, slopes, *_units_of_bounds(problem, x, lower, upper))
 
     def weight(term: Term, rows: Array) -> Array:
         scale = rows if term.multiple is None else units / jnp.abs(term.multiple)
@@ -109,6 +107,7 @@ def _units_of_bounds(
     A sparse C has many scalings that look even, and Ruiz's method stops at the nearest. A range
     is idle if it dwarfs the variables' nearer bounds, since most ranges may have one idle end.
     """
+
     def least_of(rows: Array) -> Array:
         rows = select((rows < far(x) / 2) & (rows > SPECK), rows, jnp.inf)
         pairs = zip(problem.terms, problem.split(rows), strict=True)

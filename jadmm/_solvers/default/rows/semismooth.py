@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._linalg.equilibration import typical
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.matrices import with_least_shift
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.equilibration import typical
 from jadmm._linalg.vectors import dot, epsilon, norm, rounding, select
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.row_residual import ROW_ROUNDING, TOL
@@ -175,14 +175,20 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         # An offset swells either the rows or the multipliers, and leaves the other be.
         price = norm(y / jnp.sqrt(base)) / jnp.maximum(outer.growth, 1)
         own = jnp.minimum(norm(jnp.sqrt(base) * image), price)
-        miss = self._beyond_rounding(centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base)
+        miss = self._beyond_rounding(
+            centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base
+        )
         floor = select(miss <= TOL[x.dtype] * own, noise, 0)
         outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
         least = jnp.maximum(memory.least_growth, epsilon(x) ** 2)
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
         errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
-        given = select(errors.any(), residual, 0), errors, jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny
+        given = (
+            select(errors.any(), residual, 0),
+            errors,
+            jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny,
+        )
         accuracy, taken = memory.accuracy.after(*given)
         figures = residual, norm((centre + x) * units), penalty * (image - z), memory.rho, penalty
         stagnation = now.stagnation.observe(0 * t, 0, residual)
