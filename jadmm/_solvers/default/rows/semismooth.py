@@ -173,12 +173,12 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         root = jnp.sqrt(penalty)
         blurs = CLEAN * epsilon(x) * norm(root * (abs(image) + abs(offsets))) > norm(y / root)
         # An offset swells either the rows or the multipliers, and leaves the other be.
-        price = norm(y / jnp.sqrt(base)) / jnp.maximum(outer.growth, 1)
-        own = jnp.minimum(norm(jnp.sqrt(base) * image), price)
+        length, price = norm(jnp.sqrt(base) * image), norm(y / jnp.sqrt(base))
+        own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
         miss = self._beyond_rounding(
             centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base
         )
-        floor = select(miss <= TOL[x.dtype] * own, noise, 0)
+        floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
         outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
         least = jnp.maximum(memory.least_growth, epsilon(x) ** 2)
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
