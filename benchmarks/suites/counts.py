@@ -28,8 +28,8 @@ class Counts(NamedTuple):
 # As measured with jax 0.10.2, plus a tenth of the waits, since rounding may add an iteration on
 # another processor. A change that lowers a count lowers its ceiling too.
 CEILINGS = {
-    "logistic": Counts(2_364, 31),
-    "curve": Counts(1_862, 31),
+    "logistic": Counts(2_310, 31),
+    "curve": Counts(1_808, 31),
     "qp": Counts(2_486, 26),
     "scenarios": Counts(3_498, 28),
     "denoising": Counts(4_009, 164),

@@ -103,22 +103,23 @@ class Rows:
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
         return z, errors, select(convex & (price > 0), (self.image - z) / t, 0)
 
-    def gap(self, y: Array, z: Array, size: Array) -> Array:
-        """Relative to the `size` of the objective's terms.
+    def gap(self, y: Array, z: Array, size: Array, cancelling: Array) -> Array:
+        """Relative to the `size` of the objective's terms. Within f, so much more is `cancelling`.
 
         Each row may first move toward z by its own rounding, which is of no use to another row. An
         x that has run off along a flat direction would excuse any gap. So what it adds to the rows'
-        own data, z and b, counts only as far as that leaves the objective some digits.
+        own data, z and b, counts only as far as that leaves the objective some digits. One
+        that cancels to zero has none, and goes by what cancels, up to 1.
         """
         problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
-        data = jnp.abs(z) + jnp.abs(self.offset)
-        hidden = _COARSEST * size / jnp.abs(y).sum()
+        data, prices = jnp.abs(z) + jnp.abs(self.offset), jnp.abs(y)
+        hidden = _COARSEST * (size + jnp.minimum(cancelling, 1)) / prices.sum()
         terms = jnp.fmin(self.terms, data + hidden / last_places)
-        gap = dot(jnp.abs(y), jnp.maximum(self.violation - last_places * terms, 0))
+        gap = dot(prices, jnp.maximum(self.violation - last_places * terms, 0))
         lengths = jnp.minimum(_EXACT_FIT * terms, data)
         lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
         # What so short a move of the rows costs stands in for an objective of zero.
-        exact_fit = dot(jnp.abs(y), lengths)
+        exact_fit = dot(prices, lengths)
         if problem.convex:
             way, room = self.inside - z, last_places * self._pooled(terms)
             w, rise = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0), 0.0
@@ -134,8 +135,7 @@ class Rows:
 
         Where x and y die away together, as along a horizon, the last y are all rounding.
         """
-        prices = jnp.abs(y) * self.norms
-        lost = epsilon(y) * jnp.minimum(norm(prices), price)
+        lost = epsilon(y) * jnp.minimum(norm(y * self.norms), price)
         return jnp.abs(y) + ratio(_FAINT / self.tol * lost, self.norms)
 
     def stiffness(self, y: Array) -> Map:
@@ -169,7 +169,7 @@ def measure_with_rows(
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
         z, errors, lack = rows.judged(y, own_steps)
-        primal = jnp.maximum(errors.max(), rows.gap(y, z, size))
+        primal = jnp.maximum(errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum()))
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)

@@ -1,5 +1,6 @@
 """Steps descend, offsets buy no forgiveness, and easy programmes do not stall."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +63,7 @@ def test_gaps_between_dates_are_kept(dtype, first, gap):
 @pytest.mark.parametrize(
     ("dtype", "date", "spread"), [(DOUBLE, 1.7e9, 10), (SINGLE, 20240101, 100)]
 )
-def test_a_line_above_points_at_dates_is_not_called_the_lowest_unless_it_is(dtype, date, spread):
+def test_the_lowest_line_above_points_at_dates(dtype, date, spread):
     rng = np.random.default_rng(0)
     z = rng.uniform(-1, 1, 40)
     X, y = np.c_[np.ones(40), date + spread * z].astype(dtype), 5 * z + 0.2 * rng.normal(size=40)
@@ -70,7 +71,45 @@ def test_a_line_above_points_at_dates_is_not_called_the_lowest_unless_it_is(dtyp
     problem = Composite(lambda w, c: c @ w, [(X, prox.Box(y, np.inf))], args=(X.mean(0),))
     found = solve_quietly(problem, np.zeros(2, dtype))
     best = linprog(centred.mean(0), -centred, -y, bounds=(None, None)).fun
-    assert found.status == Status.STALLED or found.objective == pytest.approx(best, rel=1e-3)
+    right_or_loud(found, found.objective, best, 1e-5)
+
+
+def ridge(w):
+    return w[1] ** 2 / 2
+
+
+@pytest.mark.parametrize("kind", ["deviations", "margins"])
+@pytest.mark.parametrize(("dtype", "date", "rel"), [(DOUBLE, 1.7e9, 1e-6), (SINGLE, 45000, 2e-3)])
+def test_a_fit_with_kinks_to_dates_beside_redundant_dummies(kind, dtype, date, rel):
+    for rng in map(np.random.default_rng, range(3)):
+        z, dummies = rng.uniform(-1, 1, 40), np.eye(2)[np.arange(40) % 2]
+        X = np.c_[np.ones(40), date + 10 * z, dummies].astype(dtype)
+        y, w = (5 * z + 2 * rng.normal(size=40)).astype(dtype), cp.Variable(4)
+        scores = (X - np.array([0, date, 0, 0])) @ w
+        if kind == "deviations":
+            problem = Composite(None, [(X, prox.Shifted(prox.L1(), y))])
+            centred = cp.norm1(scores - y)
+        else:
+            problem = Composite(ridge, [(np.sign(y)[:, None] * X, prox.Hinge())])
+            centred = ridge(w) + cp.sum(cp.pos(1 - cp.multiply(np.sign(y), scores)))
+        least = cp.Problem(cp.Minimize(centred)).solve("CLARABEL")
+        found = solve_quietly(problem, np.zeros(4, dtype))
+        w.value = np.float64(found.x) + np.array([date * float(found.x[1]), 0, 0, 0])
+        assert found.converged and centred.value == pytest.approx(least, rel=rel)
+
+
+def test_a_slope_that_the_factorisation_cannot_follow_is_never_accepted():
+    """Rows that are given as a function are not factorised twice."""
+
+    def scores(w):
+        return w[0] + dates * w[1]
+
+    for rng in map(np.random.default_rng, range(10)):
+        z = rng.uniform(-1, 1, 40)
+        dates, y, w = 1.7e9 + 100 * z, 5 * z + 0.2 * rng.normal(size=40), cp.Variable(2)
+        found = solve_quietly(Composite(None, [(scores, prox.Shifted(prox.L1(), y))]), np.zeros(2))
+        least = cp.Problem(cp.Minimize(cp.norm1(w[0] + z * w[1] - y))).solve("CLARABEL")
+        assert found.status == Status.STALLED or found.objective == pytest.approx(least, rel=1e-4)
 
 
 @pytest.mark.parametrize("constant", [0, 1e6])
@@ -196,11 +235,22 @@ class TestEasyProgrammes:
         assert found.converged and found.objective == pytest.approx(best, rel=1e-4)
 
 
-@pytest.mark.parametrize("cell", [0, 2, 6, 8, 12])
+@pytest.mark.parametrize(
+    "cell",
+    [("composite", DOUBLE), ("scenarios", DOUBLE), ("consensus", DOUBLE), ("huber", DOUBLE)]
+    + [("composite", SINGLE), ("deviations", SINGLE), ("limit", SINGLE)],
+    ids=str,
+)
 def test_a_disguise_changes_no_verdict(cell):
-    outcomes = [disguises.run(cell, seed)[1] for seed in range(30)]
+    outcomes = [disguises.run(disguises.CELLS.index(cell), seed)[1] for seed in range(100)]
     assert not any(outcome.wrong for outcome in outcomes)
-    assert sum(outcome.solved for outcome in outcomes) >= 27
+    assert sum(outcome.solved for outcome in outcomes) >= 96
+
+
+@pytest.mark.parametrize("seed", [58, 100, 214, 220, 244])
+def test_no_false_claim_beside_a_norm(seed):
+    """The third has far bounds on scaled columns, and the others have offsets."""
+    assert not disguises.run(disguises.CELLS.index(("norm", DOUBLE)), seed)[1].wrong
 
 
 @pytest.mark.parametrize(("bound", "proved"), [(-1e-14, False), (-1e-9, True)])

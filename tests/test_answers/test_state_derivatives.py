@@ -1,5 +1,6 @@
 """Multipliers, prices and totals have derivatives, and so have problems of very many blocks."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.optimize import linprog
 
 import jadmm
+from benchmarks.suites import disguises
 from jadmm import Block, Composite, Consensus, Constrained, Sharing, prox, schedules
 
 RNG = np.random.default_rng(0)
@@ -44,7 +46,11 @@ def composite(s, ridge=prox.SquaredL2):
 
 
 def huber(s):
-    return composite(s, prox.Huber)
+    return composite(s, lambda s: prox.Huber(s, 0.6 * s))
+
+
+def norm(s):
+    return composite(s, prox.L2Norm)
 
 
 def constrained(s):
@@ -56,6 +62,7 @@ def constrained(s):
     ("make", "solver"),
     [
         *[(make, None) for make in (consensus, local, sharing, limited, composite, huber)],
+        (norm, None),
         (constrained, None),
         (consensus, jadmm.Accelerated(schedules.Cyclic(2))),
         (consensus, jadmm.Exact(metric="dense")),
@@ -116,3 +123,38 @@ def test_a_median_regression_of_targets_with_an_offset():
             np.testing.assert_allclose(both(X, y)[1], expected, atol=2e-3 * abs(expected).max())
             checked += 1
     assert checked > 12
+
+
+@pytest.mark.usefixtures("without_x64")
+@pytest.mark.parametrize("offset", [0.0, 1000.0])
+def test_an_offset_leaves_the_jacobian_of_a_quadratic_programme_alone(offset):
+    def answer(P, q, A, upper):
+        def loss(x):
+            return (x - offset) @ (P @ (x - offset) / 2 + q)
+
+        found = jadmm.solve(Composite(loss, [(A, prox.Box(upper=upper))]), jnp.zeros(6))
+        return found.x, found.x
+
+    jacobians = [jax.jit(mode(answer, 3, has_aux=True)) for mode in (jax.jacfwd, jax.jacrev)]
+    checked = 0
+    for rng in map(np.random.default_rng, range(30)):
+        M, q, A = rng.normal(size=(6, 6)), 3 * rng.normal(size=6), rng.normal(size=(9, 6))
+        P, upper, x = M @ M.T + np.eye(6) / 10, rng.random(9), cp.Variable(6)
+        cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 + q @ x), [rows := A @ x <= upper]).solve()
+        slacks = upper - A @ x.value
+        if np.maximum(slacks, rows.dual_value).min() > 0.05:  # otherwise a row is all but tied
+            held, expected = rows.dual_value > slacks, np.zeros((6, 9))
+            kkt = np.block([[P, A[held].T], [A[held], np.zeros((held.sum(),) * 2)]])
+            expected[:, held] = np.linalg.inv(kkt)[:6, 6:]
+            for jacobian in jacobians:
+                found = jacobian(P, q, A, upper + offset * A.sum(1))[0]
+                np.testing.assert_allclose(found, expected, atol=5e-3 * abs(expected).max())
+            checked += 1
+    assert checked > 20
+
+
+def test_a_disguise_changes_no_derivative():
+    runs = (disguises.run(disguises.CELLS.index(("huber", np.float32)), s) for s in range(25))
+    errors = [one.slope_error() for one, got in runs if got.solved and got.status == "CONVERGED"]
+    errors = [error for error in errors if error is not None]
+    assert len(errors) > 8 and np.max(errors) <= 1

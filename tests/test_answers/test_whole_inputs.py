@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import jadmm
-from jadmm import Composite, Consensus, prox
+from jadmm import Composite, Consensus, Sharing, prox
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 TIMES, TARGETS = np.array([1, 3, 5, 8]) * 10**9, [2.0, 6, 10, 16]
@@ -117,3 +117,24 @@ def test_groups_come_in_the_order_of_pandas(groups):
 def test_a_missing_label_is_refused(groups):
     with pytest.raises(TypeError, match="groups.*missing"):
         by_groups(groups)
+
+
+def up_to_two(lower):
+    return prox.Box(lower, 2.0)
+
+
+CROSSED = {
+    "regularizer": lambda d: (Sharing(jnp.square, data=d, regularizer=up_to_two), jnp.zeros(3)),
+    "terms": lambda d: (
+        Consensus(lambda x, _: x**2, d, terms=lambda d: [(None, up_to_two(d))]),
+        0.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("place", CROSSED)
+def test_one_block_s_crossed_bounds_are_infeasible(place):
+    status = jax.jit(lambda lower: jadmm.solve(*CROSSED[place](jnp.array([0, lower, 0]))).status)
+    assert status(3.0) == jadmm.Status.INFEASIBLE
+    assert status(2.0) == jadmm.Status.CONVERGED
+    assert status(np.nan) != jadmm.Status.INFEASIBLE

@@ -29,6 +29,7 @@ INTERIOR = "interior point method"
         (prox.Box(-1, 2), (-1, 2), None),
         (prox.Box(3, 3), (3, None), None),
         (prox.Shifted(2 * prox.L1(1.5), 4.0), (None, None), (4, -3, 3)),
+        (prox.Shifted(prox.Huber(2.0, 8.0), 4.0), (None, None), (4, -16, 16)),
         (prox.Pinball(1.0), (None, None), (0, 0, 1)),
         (prox.Hinge(2.0) + prox.Box(-5, 7), (-5, 7), (1, -2, 0)),
         (prox.L1(2.0) + prox.Box(1, 3), (1, 3), (None, 2, 2)),
@@ -174,6 +175,20 @@ def test_an_exact_fit_converges_though_its_objective_gives_no_scale():
         found = jadmm.solve(Composite(None, [(X, prox.Shifted(prox.L1(), y))]), np.zeros(90))
         assert found.converged
         close(X @ found.x, y)
+
+
+@pytest.mark.parametrize("delta", [1e-4, 0.5, 1e4])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_a_huber_fit_beside_a_lasso_penalty(delta, dtype, error):
+    rng, w = np.random.default_rng(0), cp.Variable(6)
+    X, y = rng.normal(size=(50, 6)).astype(dtype), rng.standard_t(2, 50).astype(dtype)
+    weight = 1 / min(delta, 1)
+    problem = Composite(None, [(X, prox.Shifted(prox.Huber(weight, delta), y))], prox.L1(2.0))
+    found = jadmm.solve(problem, np.zeros(6, dtype))
+    stated = weight / 2 * cp.sum(cp.huber(X @ w - y, delta)) + 2 * cp.norm1(w)
+    least = cp.Problem(cp.Minimize(stated)).solve("CLARABEL")
+    assert found.converged and found.algorithm == INTERIOR and found.iterations < 25
+    close(found.objective / least, 1, error)
 
 
 def chain(size):

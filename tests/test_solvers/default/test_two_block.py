@@ -237,7 +237,12 @@ def test_steps_past_the_answer_stay_near_it_in_float32(without_x64):
 
 
 @pytest.mark.parametrize(
-    ("ridge", "method"), [(prox.SquaredL2(0.1), "interior"), (prox.Huber(0.1, 1e3), "semismooth")]
+    ("ridge", "method"),
+    [
+        (prox.SquaredL2(0.1), "interior"),
+        (prox.Huber(0.1, 1e3), "interior"),
+        (prox.Huber(0.1, 1e3) + prox.Box(-1e3, 1e3), "semismooth"),
+    ],
 )
 def test_newton_steps_finish_a_fit_to_raw_polynomial_columns(ridge, method):
     t = np.random.default_rng(0).uniform(0, 10, 80)

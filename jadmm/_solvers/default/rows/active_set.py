@@ -4,9 +4,12 @@ At the answer each row is *held* on a kink or a bound c, or is free. With η the
 
     ∇f(x) + Cᵀy = 0,    Cx + b − c = η/W,
 
-where W is all but infinite for a held row, and is the curvature of g for a free one. Linearised,
+where W is infinite for a held row, and is the curvature of g for a free one. Linearised,
 these are the equations of `systems/system.py`. So the method's own factorisation solves them, in
 time and memory that are linear in the number of blocks.
+
+If more rows are held than can move together, they get the finite W of the method's relaxation,
+which gives a derivative between those of the two sides.
 
 If x is not unique, the equations of reverse mode have no solution. They are then solved with the
 weights 1/slack² that the free rows have on the central path, which follows its centre among the
@@ -29,7 +32,7 @@ from jadmm._solvers.systems.refinement import Pair, refined
 from jadmm._solvers.systems.system import System
 
 _FAINT = 2 / 3  # the power of ε, of a typical weight, that the nearest free row gets on the path
-_UNMET = 1 / 3  # and that, of the right side, by which an equation may be left unmet
+_UNMET = 1 / 3  # and that, of its own terms, by which an equation may be left unmet
 _MOST_DOUBT = 0.05  # the relative error, ε·|solution|/|right side|, beyond which it is noise
 _SHIFT = 8  # times the method's last shift, which it had already lowered
 
@@ -109,6 +112,7 @@ class ActiveSet:
             return self.system.solve(factor, x, self.capped, rhs, target)
 
         def attempt(last: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
+            """With the rows held exactly; then relaxed; and then with the central weights too."""
             weights = self.weights + select(last[2] > 1, central, 0)
             give = select(self.held & (last[2] == 0), 0, 1 / weights)
             scales = 1 / self.units, jnp.sqrt(jnp.minimum(self.typical, weights))

@@ -178,6 +178,7 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         miss = self._beyond_rounding(
             centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base
         )
+        # The norm of all rows' rounding may hide a row that is not met.
         floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
         outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
         least = jnp.maximum(memory.least_growth, epsilon(x) ** 2)
