@@ -45,10 +45,8 @@ class ActiveSet:
         self.memory = memory = lax.stop_gradient(memory)
         now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
         rho = jnp.maximum(now.rho, memory.stiffness)  # an offset in x lowers the first
-        self.units, self.typical = (
-            jnp.sqrt(rho) * memory.scaling.units,
-            rho * memory.scaling.weights,
-        )
+        self.units = jnp.sqrt(rho) * memory.scaling.units
+        self.typical = rho * memory.scaling.weights
         self.curvature, sharp = kinks.plus_curvature(jnp.zeros_like(now.z), 1), kinks.exists
         if kinks.compliance is not None:  # a rounded kink holds no row, but curves g
             inside = (kinks.slopes[3] < now.y) & (now.y < kinks.slopes[2])

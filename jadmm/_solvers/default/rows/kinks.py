@@ -55,14 +55,8 @@ class Kinks(NamedTuple):
             at, exists = [*at, place], [*exists, left < right]
             slopes, paired = [*slopes, right, left], [*paired, exists[2], exists[2]]
         places, found = jnp.stack(at), jnp.stack(exists)
-        return Kinks(
-            select(found, places, 0),
-            found,
-            jnp.stack(slopes),
-            jnp.stack(paired),
-            quadratic,
-            compliance,
-        )
+        pairs = jnp.stack(slopes), jnp.stack(paired)
+        return Kinks(select(found, places, 0), found, *pairs, quadratic, compliance)
 
     @property
     def are_bounds(self) -> bool:

@@ -185,12 +185,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
         errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
-        given = (
-            select(errors.any(), residual, 0),
-            errors,
-            jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny,
-        )
-        accuracy, taken = memory.accuracy.after(*given)
+        scales = jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny
+        accuracy, taken = memory.accuracy.after(select(errors.any(), residual, 0), errors, scales)
         figures = residual, norm((centre + x) * units), penalty * (image - z), memory.rho, penalty
         stagnation = now.stagnation.observe(0 * t, 0, residual)
         return memory._replace(
