@@ -74,6 +74,23 @@ def _map_sparse(fn: Callable[["BCOO"], object], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: fn(leaf) if is_sparse(leaf) else leaf, tree, is_leaf=is_sparse)
 
 
+def narrowed(values: tuple, dtype: np.dtype) -> tuple:
+    """With float64 matrices in that dtype, since JAX gives a gradient through one its dtype."""
+
+    def one(leaf: PyTree) -> PyTree:
+        return jax.tree.map(cast, leaf) if is_matrix(leaf) else leaf
+
+    def cast(array: jax.Array) -> jax.Array:
+        return array.astype(dtype) if array.dtype == np.float64 else array
+
+    def is_matrix(leaf: PyTree) -> bool:
+        return is_sparse(leaf) or isinstance(leaf, SparseStack)
+
+    if dtype == np.float64 or not any(map(is_matrix, jax.tree.leaves(values, is_matrix))):
+        return values
+    return jax.tree.map(one, values, is_leaf=is_matrix)
+
+
 def stack_sparse(tree: PyTree, name: str) -> PyTree:
     """Make each sparse leaf a `SparseStack` of the items along its first axis."""
     return _map_sparse(lambda matrix: SparseStack(matrix, name), tree)

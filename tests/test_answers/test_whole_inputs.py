@@ -138,3 +138,17 @@ def test_one_block_s_crossed_bounds_are_infeasible(place):
     assert status(3.0) == jadmm.Status.INFEASIBLE
     assert status(2.0) == jadmm.Status.CONVERGED
     assert status(np.nan) != jadmm.Status.INFEASIBLE
+
+
+def misfit(x, A, b):
+    return jnp.sum((A @ x - b) ** 2)
+
+
+def test_a_sparse_matrix_in_float64_beside_a_start_in_float32():
+    A, b = sparse.csr_array(np.tril(np.ones((6, 3)))), np.arange(6.0)
+    by_rows = Consensus.from_rows(lambda x, row: misfit(x, *row), (A, b))
+    jax.config.update("jax_enable_x64", True)  # the fixture restores it
+    for problem in (Composite(misfit, args=(A, b)), by_rows):
+        found = jadmm.solve(problem, np.zeros(3, np.float32))
+        assert found.x.dtype == np.float32
+        np.testing.assert_allclose(found.x, np.linalg.lstsq(A.toarray(), b)[0], atol=1e-4)

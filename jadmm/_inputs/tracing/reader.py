@@ -17,6 +17,7 @@ from jadmm._inputs.arguments import real_scalar, unwrapped
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, Node, PyTree, Static, freeze, is_builtin
 from jadmm._inputs.regularizer import FLAGS, Operator, all_are, operator_or_none
+from jadmm._inputs.sparse import narrowed
 from jadmm._inputs.tracing.jaxprs import primitives
 from jadmm._inputs.tracing.program import Program, outline, trace
 
@@ -45,7 +46,7 @@ class Reader:
 
         def call(args: tuple, *inputs: PyTree) -> PyTree:
             with modes.promotion(*self.promotion):
-                return fn(*inputs, *args)
+                return fn(*narrowed((*inputs, *args), self.dtype))
 
         return trace(call, *examples, given=self.typed(args), smooth=smooth)
 
