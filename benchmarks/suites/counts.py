@@ -30,9 +30,9 @@ class Counts(NamedTuple):
 CEILINGS = {
     "logistic": Counts(2_310, 31),
     "curve": Counts(1_808, 31),
-    "qp": Counts(2_486, 26),
-    "scenarios": Counts(3_498, 28),
-    "denoising": Counts(4_009, 164),
+    "qp": Counts(2_473, 26),
+    "scenarios": Counts(3_487, 28),
+    "denoising": Counts(4_007, 164),
 }
 _NAMED_FUNCTIONS = 4  # of each file, which is what fits on a line
 

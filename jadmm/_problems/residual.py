@@ -175,6 +175,8 @@ def measure(
         )
         terms = spread + jnp.abs(subgradient)
         scale = terms + weight * rows
+        if h.piecewise_quadratic and not h.polyhedral:  # a ridge alone may take a variable to zero
+            scale += weight * h.curvature(x) * floors
         if h.congruent:
             scale = h.pooled(scale)
         elif not h.separable:

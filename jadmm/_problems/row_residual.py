@@ -36,6 +36,7 @@ TOL = {jnp.dtype("float64"): 1e-6, jnp.dtype("float32"): 1e-4}
 _LEAST_DELTA = 1e-2  # what a first-order method can reach; chosen on the sweep
 _EXACT_FIT = 1e-4  # the share of its terms by which a row is moved, to scale an exact fit
 ROW_ROUNDING = 4  # machine epsilons of a row's terms
+_UNSEEN = 0.5  # machine epsilons of them, by which the largest term is rounded
 _COARSEST = 0.01  # the share of the objective that such rounding may hide
 _LARGEST_SUMMAND = 100  # of a bound that should be zero; Maros and Mészáros's are off by 1e-13
 _FAINT = 100  # machine epsilons of all multipliers, which a solve for them together may lose
@@ -113,18 +114,22 @@ class Rows:
         """
         problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
         data, prices = jnp.abs(z) + jnp.abs(self.offset), jnp.abs(y)
-        hidden = _COARSEST * (size + jnp.minimum(cancelling, 1)) / prices.sum()
-        terms = jnp.fmin(self.terms, data + hidden / last_places)
-        gap = dot(prices, jnp.maximum(self.violation - last_places * terms, 0))
+        hidden = _COARSEST / last_places * (size + jnp.minimum(cancelling, 1)) / prices.sum()
+        terms = jnp.fmin(self.terms, data + hidden)
+        # A row that is all rounding shows no violation, and so counts as missed by its last place.
+        missed = jnp.maximum(self.violation, _UNSEEN * epsilon(z) * self.terms)
+        gap = dot(prices, jnp.maximum(missed - last_places * terms, 0))
         lengths = jnp.minimum(_EXACT_FIT * terms, data)
         lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
         # What so short a move of the rows costs stands in for an objective of zero.
         exact_fit = dot(prices, lengths)
         if problem.convex:
             way, room = self.inside - z, last_places * self._pooled(terms)
-            w, rise = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0), 0.0
+            w = z + way * jnp.maximum(1 - ratio(room, self._pooled(jnp.abs(way))), 0)
+            rise: Array | float = 0.0
             if not problem.has_only_sets:
-                at_w, at_z, beside = lax.map(problem.value, jnp.stack([w, z, z + lengths]))
+                values = lax.map(problem.value, jnp.stack([w, z, z + lengths]))
+                at_w, at_z, beside = jnp.unstack(values)
                 rise, moved = at_w - at_z, jnp.abs(beside - at_z)
                 exact_fit = jnp.maximum(exact_fit, select(lax.is_finite(moved), moved, 0))
             gap += jnp.abs(rise - dot(y, w - z))

@@ -98,6 +98,28 @@ def test_a_fit_with_kinks_to_dates_beside_redundant_dummies(kind, dtype, date, r
         assert found.converged and centred.value == pytest.approx(least, rel=rel)
 
 
+def test_a_constant_column_after_a_week_of_dates_does_not_drift():
+    for rng in map(np.random.default_rng, range(20)):
+        z, other, noise = rng.uniform(-1, 1, (3, 6))
+        X, y = np.c_[np.ones(6), 1.7e9 + 3e5 * z, np.full(6, 2024), other], z + other + noise
+        found = solve_quietly(Composite(None, [(X, prox.Shifted(prox.L1(), y))]), np.zeros(4))
+        w = cp.Variable(3)
+        least = cp.Problem(cp.Minimize(cp.norm1(w[0] + w[1] * z + w[2] * other - y))).solve()
+        assert found.status == Status.STALLED or found.objective == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE])
+def test_a_ridge_takes_the_weight_of_an_empty_column_to_zero(dtype):
+    rng = np.random.default_rng(0)
+    X, y = (
+        (rng.normal(size=(40, 4)) * [1, 1, 0, 1]).astype(dtype),
+        rng.normal(size=40).astype(dtype),
+    )
+    problem = Composite(None, [(X, prox.Shifted(prox.Huber(), y))], prox.SquaredL2(1.0))
+    found = solve_quietly(problem, np.zeros(4, dtype))
+    assert found.converged and abs(found.x[2]) < 1e-7
+
+
 def test_a_slope_that_the_factorisation_cannot_follow_is_never_accepted():
     """Rows that are given as a function are not factorised twice."""
 

@@ -158,3 +158,28 @@ def test_a_disguise_changes_no_derivative():
     errors = [one.slope_error() for one, got in runs if got.solved and got.status == "CONVERGED"]
     errors = [error for error in errors if error is not None]
     assert len(errors) > 8 and np.max(errors) <= 1
+
+
+@pytest.mark.usefixtures("without_x64")
+def test_a_weighted_huber_fit_of_large_targets_to_prices():
+    @jax.jit
+    def moved(y, X, weights, t):
+        def fit(y):
+            misfit = prox.Shifted(prox.Huber(weights, 0.1), y)
+            return jadmm.solve(Composite(terms=[(X, misfit)]), jnp.zeros(4)).x
+
+        return jax.jvp(fit, (y,), (t,))[1]
+
+    checked = 0
+    for rng in map(np.random.default_rng, range(150)):
+        Z, t, w = np.c_[np.ones(40), rng.normal(size=(40, 3))], rng.normal(size=40), cp.Variable(4)
+        X, weights = Z * [1, 5e5, 1, 1] + [0, 2e6, 0, 0], rng.integers(0, 3, 40) * 1.0
+        y = np.float32(1e4 + Z @ [1, 1, 2, -1] + rng.standard_t(2, 40))
+        cp.Problem(cp.Minimize(weights @ cp.huber(misses := Z @ w - (y - 1e4), 0.1))).solve()
+        margins = abs(misses.value) - 0.1
+        if abs(margins[weights > 0]).min() > 15 * np.spacing(y[0]):  # otherwise a row is tied
+            root = np.sqrt(weights * (margins < 0))
+            expected = np.linalg.lstsq(root[:, None] * X, root * t)[0][2:]
+            np.testing.assert_allclose(moved(y, X, weights, t)[2:], expected, atol=2e-3)
+            checked += 1
+    assert checked > 10

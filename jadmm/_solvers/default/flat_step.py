@@ -32,7 +32,7 @@ from jadmm._solvers.metrics.damped_hessian import DampedHessian
 _FLAT = 1.7
 _MARGIN = 10  # over what rounding explains
 _PRODUCTS = 10  # each flat direction takes one or two
-_ATTEMPTS = 3  # each holds more variables; one unbounded problem among the disguises needs a second
+_ATTEMPTS = 3  # each holds more variables; with one alone, a bound can hide a ray of descent
 _SHARES = 0, 0.9, 1 / 2, 1 / 4, 1 / 16, 1 / 64  # of the step, whose end may be on a kink
 _MISFIT = 0.05  # of their whole change, by which the slopes along it may miss a straight line
 

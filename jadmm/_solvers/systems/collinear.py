@@ -28,6 +28,7 @@ _NEARLY = 5  # times that, below which a pivot has lost too many digits
 class Columns(NamedTuple):
     are_collinear: Array  # whether one is nearly dependent on those before it, and not wholly
     dependent: Array  # those that are so wholly
+    least: Array  # the share of its length that sets the most nearly dependent one apart
 
     @staticmethod
     def of(rows: TwoBlock) -> "Columns | None":
@@ -36,17 +37,20 @@ class Columns(NamedTuple):
             return None
         gram = Dense(lax.stop_gradient(rows.gram(jnp.ones(rows.rows, rows.like.dtype))))
         squares = select(gram.diagonal > 0, gram.diagonal, 1)
-        least = epsilon(squares) ** _ROUGH * squares
-        rough, zeros = gram.plus_diagonal(least).factor(), jnp.zeros_like(gram.entries)
-        weak = diagonal(rough.lower) ** 2 < _NEARLY * least
+        eps = epsilon(squares)
+        rough = gram.plus_diagonal(eps**_ROUGH * squares).factor()
+        weak = diagonal(rough.lower) ** 2 < _NEARLY * eps**_ROUGH * squares
 
         def told_apart(_: Array) -> Array:
-            floor = Dense(zeros).plus_diagonal(epsilon(squares) ** 2 * squares)
-            pivots = diagonal(_improved(rough, _matrix(rows), floor).lower)
-            return ~(pivots > rounding(jnp.sqrt(squares)))
+            floor = Dense(jnp.diag(eps**2 * squares))
+            # Only a third factorisation takes a pivot down to the rounding of the entries.
+            best = lax.fori_loop(0, 2, lambda _, last: _improved(last, _matrix(rows), floor), rough)
+            return diagonal(best.lower) / jnp.sqrt(squares)
 
-        dependent = when(weak.any(), told_apart, weak)
-        return Columns(jnp.any(weak & ~dependent), dependent)
+        ones = jnp.ones_like(squares)
+        shares = when(weak.any(), told_apart, ones)
+        dependent = ~(shares > rounding(ones))
+        return Columns(jnp.any(weak & ~dependent), dependent, select(dependent, 1, shares).min())
 
     def factor(
         self, whole: Dense, own: Dense, rows: TwoBlock, weights: Array, added: Array, units: Array
@@ -59,7 +63,8 @@ class Columns(NamedTuple):
         def improved(rough: Cholesky) -> Cholesky:
             matrix = _matrix(rows)
             norms = matrix**2 @ units**-2
-            spread = ratio(eps * rows.size / rows.rows + rounding(jnp.mean(weights * norms)), norms)
+            noise = eps / self.least * rows.size / rows.rows  # in a slope along that column
+            spread = ratio(noise + rounding(jnp.mean(weights * norms)), norms)
             shift = added + select(self.dependent, rounding(sizes), -eps * units**2)
             weighted = jnp.sqrt(weights + spread)[:, None] * matrix
             return _improved(rough, weighted, padded(own, shift))

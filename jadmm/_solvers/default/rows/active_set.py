@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._inputs.node import PyTree
+from jadmm._linalg.equilibration import typical
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.implicit import unless
 from jadmm._linalg.loops import repeat
@@ -44,14 +45,16 @@ class ActiveSet:
         self.system, self.problem = system, system.problem
         self.memory = memory = lax.stop_gradient(memory)
         now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
-        rho = jnp.maximum(now.rho, memory.stiffness)  # an offset in x lowers the first
-        self.units = jnp.sqrt(rho) * memory.scaling.units
-        self.typical = rho * memory.scaling.weights
         self.curvature, sharp = kinks.plus_curvature(jnp.zeros_like(now.z), 1), kinks.exists
         if kinks.compliance is not None:  # a rounded kink holds no row, but curves g
             inside = (kinks.slopes[3] < now.y) & (now.y < kinks.slopes[2])
             self.curvature += select(inside, ratio(1, kinks.compliance[2]), 0)
             sharp &= kinks.compliance == 0
+        # An offset in x lowers ρ, but neither of the two curvatures.
+        of_g = typical(self.curvature / memory.scaling.weights, self.curvature > 0)
+        rho = jnp.maximum(now.rho, jnp.maximum(memory.stiffness, of_g))
+        self.units = jnp.sqrt(rho) * memory.scaling.units
+        self.typical = rho * memory.scaling.weights
         slacks = select(sharp, abs(now.z - kinks.at), jnp.inf)
         self.slack = slacks.min(axis=0)
         self.held = self.slack == 0

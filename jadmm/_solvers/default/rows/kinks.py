@@ -47,9 +47,9 @@ class Kinks(NamedTuple):
             if any(term.g.rounded for term in problem.terms):
                 give, *slopes_far_out = _rounding(problem, place)
                 give = select(exists[0] | exists[1], 0, give)  # no operator has both
-                left, right, curvature = choose(
-                    give > 0, (*slopes_far_out, zero), (left, right, curvature)
-                )
+                assert curvature is not None
+                left, right = choose(give > 0, slopes_far_out, [left, right])
+                curvature = select(give > 0, 0, curvature)
                 compliance = jnp.stack([zero, zero, give])
             quadratic = None if curvature is None else (curvature, select(curvature > 0, place, 0))
             at, exists = [*at, place], [*exists, left < right]

@@ -111,7 +111,7 @@ def _units_of_bounds(
     def least_of(rows: Array) -> Array:
         rows = select((rows < far(x) / 2) & (rows > SPECK), rows, jnp.inf)
         pairs = zip(problem.terms, problem.split(rows), strict=True)
-        own = (part / abs(term.multiple) for term, part in pairs if term.multiple is not None)
+        own = (part / jnp.abs(term.multiple) for term, part in pairs if term.multiple is not None)
         return functools.reduce(jnp.minimum, own)
 
     if problem.other_rows == problem.rows:
