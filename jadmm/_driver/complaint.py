@@ -40,6 +40,8 @@ def complaint(problem: Problem, job: Job, begin: Begin, solution: Solution) -> s
         return text
     if status == Status.NON_FINITE:
         return text + _named(problem, "Not finite at the start", _faults(job, begin()[0].state))
+    if status == Status.INFEASIBLE and np.isposinf(solution.objective):  # a set is empty
+        return text + _named(problem, "The bounds cross in", _faults(job, begin()[0].state))
     if status == Status.INFEASIBLE:
         return text + _named(
             problem, "The conflict is in", _conflicts(job, solution.state, begin()[0].target)

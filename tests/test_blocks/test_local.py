@@ -239,7 +239,7 @@ def test_an_infeasible_block_is_named(solver):
 
 def test_crossed_bounds_name_their_block():
     problem = Consensus(misfit, DATA | {"cap": 1 - 3.0 * np.eye(K)[2]}, local=True, terms=capped)
-    with pytest.warns(RuntimeWarning, match=r"NON_FINITE.*: block 2\.$"):
+    with pytest.warns(RuntimeWarning, match=r"INFEASIBLE.*cross in: block 2\.$"):
         jadmm.solve(problem, START)
 
 
