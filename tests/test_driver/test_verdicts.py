@@ -340,7 +340,7 @@ class Resting(jadmm.Solver):
         return iterate
 
 
-@pytest.mark.parametrize("split", [0, 1e6])
+@pytest.mark.parametrize("split", [0, 5e4, 1e6])
 def test_the_rounding_of_many_rows_does_not_pay_for_the_gap_of_one(split):
     """The median is 1e4, and two like columns may share it at will."""
     y = np.float32(1e4 + np.r_[-np.ones(50), 0, np.ones(50)])
@@ -351,7 +351,10 @@ def test_the_rounding_of_many_rows_does_not_pay_for_the_gap_of_one(split):
         solver = Resting(Fixed(y, x, np.sign(y - 1e4)))
         return solve_quietly(problem, x, solver, max_iters=0).converged
 
-    assert passes(0) and not passes(0.25)
+    assert not passes(0.25)
+    assert passes(0) == (
+        split < 1e6
+    )  # where a last place in each row is an eighth of the objective
 
 
 def test_a_variable_beside_a_big_constant_is_not_zero_for_being_small():
