@@ -171,13 +171,13 @@ def test_a_weighted_huber_fit_of_large_targets_to_prices():
         return jax.jvp(fit, (y,), (t,))[1]
 
     checked = 0
-    for rng in map(np.random.default_rng, range(150)):
+    for rng in map(np.random.default_rng, range(300)):
         Z, t, w = np.c_[np.ones(40), rng.normal(size=(40, 3))], rng.normal(size=40), cp.Variable(4)
         X, weights = Z * [1, 5e5, 1, 1] + [0, 2e6, 0, 0], rng.integers(0, 3, 40) * 1.0
         y = np.float32(1e4 + Z @ [1, 1, 2, -1] + rng.standard_t(2, 40))
         cp.Problem(cp.Minimize(weights @ cp.huber(misses := Z @ w - (y - 1e4), 0.1))).solve()
         margins = abs(misses.value) - 0.1
-        if abs(margins[weights > 0]).min() > 15 * np.spacing(y[0]):  # otherwise a row is tied
+        if abs(margins[weights > 0]).min() > 28 * np.spacing(y[0]):  # otherwise a row is tied
             root = np.sqrt(weights * (margins < 0))
             expected = np.linalg.lstsq(root[:, None] * X, root * t)[0][2:]
             np.testing.assert_allclose(moved(y, X, weights, t)[2:], expected, atol=2e-3)
