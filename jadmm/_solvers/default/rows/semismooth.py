@@ -14,7 +14,7 @@ References:
     Lasso problems", SIAM J. Optim. 28(1), 2018.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,13 +30,13 @@ from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.row_residual import ROW_ROUNDING, TOL
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import Map, View
-from jadmm._solvers.default.rows.algorithm import Candidate
+from jadmm._solvers.default.rows.algorithm import Candidate, Iterate
 from jadmm._solvers.default.rows.penalty import CLEAN, least_penalty
 from jadmm._solvers.default.rows.scaling import Scaling
 from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
 from jadmm._solvers.default.rows.splitting import Start, relative_residual, sample_of_prox
 from jadmm._solvers.stagnation import Stagnation
-from jadmm._solvers.systems.system import Direct, matvec
+from jadmm._solvers.systems.system import C, Direct, matvec
 
 # All were chosen on the splits benchmark and the random splits.
 _FIRST_DAMPING, _DAMPING_RANGE = 0.01, (0.1, 10)  # and by what a step may change it
@@ -57,7 +57,7 @@ class Outer(NamedTuple):
     steps: Array  # since then
 
 
-class Memory(NamedTuple):
+class Memory(NamedTuple, Generic[C]):
     candidate: Candidate
     accuracy: Accuracy
     scaling: Scaling
@@ -70,6 +70,7 @@ class Memory(NamedTuple):
     centre: Array
     rest: Array
     has_ray: Array
+    constants: C | None  # of the system; only during a call
 
 
 class AugmentedLagrangian(SecondOrder[Memory]):
@@ -90,7 +91,14 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         outer = Outer(now.y, one, 0 * one, jnp.int32(0))
         damping = _FIRST_DAMPING * one
         rest = start.scaling, rho, least / rho, outer, damping, x, jnp.zeros_like(x)
-        return Memory(now, Accuracy.unknown(one, 2), *rest, jnp.zeros((), bool))
+        return Memory(now, Accuracy.unknown(one, 2), *rest, jnp.zeros((), bool), None)
+
+    def entered(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
+        constants = lax.stop_gradient(self.system.constants(iterate.memory.centre))
+        return iterate._replace(memory=iterate.memory._replace(constants=constants))
+
+    def left(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
+        return iterate._replace(memory=iterate.memory._replace(constants=None))
 
     def candidate(self, memory: Memory) -> Candidate:
         return memory.candidate
@@ -143,7 +151,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         def weigh(rows: Array) -> Array:
             return penalty * (rows - (1 - memory.damping) * jacobian(rows))
 
-        solve = _solver(self.system, centre + x, weigh, units * jnp.sqrt(memory.rho))
+        typical_root = units * jnp.sqrt(memory.rho)
+        solve = _solver(self.system, memory.constants, centre + x, weigh, typical_root)
         move = -solve(gradient)
         change = problem.linear(move)
 
@@ -175,9 +184,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         # An offset swells either the rows or the multipliers, and leaves the other be.
         length, price = norm(jnp.sqrt(base) * image), norm(y / jnp.sqrt(base))
         own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
-        miss = self._beyond_rounding(
-            centre + x, image - z, abs(z) + abs(shift) + abs(offsets), base
-        )
+        sizes = abs(z) + abs(shift) + abs(offsets)
+        miss = self._beyond_rounding(centre + x, image - z, sizes, base)
         # The norm of all rows' rounding may hide a row that is not met.
         floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
         outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
@@ -215,11 +223,10 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         return outer._replace(steps=steps, growth=growth)
 
 
-def _solver(system: Direct, x: Array, weigh: Map, units: Array) -> Map:
+def _solver(system: Direct, constants: C, x: Array, weigh: Map, units: Array) -> Map:
     """For ∇²f + CᵀWC, with the least shift that makes it positive definite."""
     problem, zeros = system.problem, jnp.zeros(system.problem.rows, x.dtype)
     weights = weigh(zeros + 1) if all(term.g.separable for term in problem.terms) else weigh
-    constants = system.constants(x)
     # Values that `weigh` closes over must not be differentiated through the loop.
     closed, values = jax.closure_convert(
         lambda shift: system.factor(constants, x, weights, shift * units**2, units),
