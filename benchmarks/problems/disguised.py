@@ -22,6 +22,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jadmm
+from benchmarks.problems.known_status import Programme
 from jadmm import prox
 
 WITHOUT_ROWS = ("consensus", "sharing")
@@ -52,29 +53,18 @@ _RANGES = {np.float64: Range(10, 4, 1e-5, 2e-3), np.float32: Range(4, 2, 1e-3, 2
 _WIDTH = 0.01  # of a finite difference, beside those roundings; it leaves 1e-5 of Clarabel's error
 
 
-class Programme(NamedTuple):
-    B: np.ndarray
-    t: np.ndarray
-    c: np.ndarray
-    A: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def moved(self, step, way: "Way") -> "Programme":
-        B, t, c, A, *limits = self
-        moves = way.rows, way.rows, way.bounds, way.bounds
-        limits = [limit + step * move for limit, move in zip(limits, moves, strict=True)]
-        return Programme(B, t + step * way.t, c, A, *limits)
-
-
 class Way(NamedTuple):
     """A direction in which a programme's data move."""
 
     t: np.ndarray
     rows: np.ndarray
     bounds: np.ndarray
+
+    def followed(self, start: Programme, step) -> Programme:
+        B, t, c, A, *limits = start
+        moves = self.rows, self.rows, self.bounds, self.bounds
+        limits = [limit + step * move for limit, move in zip(limits, moves, strict=True)]
+        return Programme(B, t + step * self.t, c, A, *limits)
 
 
 def _patterns(family: str) -> tuple[np.ndarray, np.ndarray]:
@@ -289,7 +279,7 @@ class Disguised:
         values, dtype = [], self.offset.dtype.type
         for step in (-width, 0, width):
             z = cp.Variable(_VARIABLES)
-            moved = _in_cvxpy(self.found.moved(step, self.ways[0]), self.family, z)
+            moved = _in_cvxpy(self.ways[0].followed(self.found, step), self.family, z)
             with contextlib.suppress(cp.SolverError):
                 moved.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
             values.append(shared @ z.value if moved.status == "optimal" else np.nan)
@@ -298,7 +288,7 @@ class Disguised:
             return None
 
         def answer(step):
-            moved = replace(self, shown=self.shown.moved(step, self.ways[1]))
+            moved = replace(self, shown=self.ways[1].followed(self.shown, step))
             return shared @ self._in_natural_units(jadmm.solve(*moved.problem()))
 
         slopes = jax.jvp(answer, (dtype(0),), (dtype(1),))[1], jax.grad(answer)(dtype(0))
