@@ -79,7 +79,7 @@ class Watch(NamedTuple):
             alarm=select(extent * _NEXT_ALARM > self.alarm, _NEXT_ALARM * extent, self.alarm),
             due=jnp.maximum(self.due, 2 * state.iteration),
             size=size,
-            unbounded=(failed | (size > _SWELLING * self.size)) & ~(found.objective >= 0),
+            unbounded=failed | (size > _SWELLING * self.size) & ~(found.objective >= 0),
         )
         if engine.form.may_be_infeasible:
             stuck = failed | (found.violation > _PLATEAU * self.violation)
@@ -100,14 +100,14 @@ def proved(
     """The status that the wanted proofs leave. The watch must be open."""
     form, report = engine.form, engine.iteration.report(state._iterate, target)
     problem, v, no = form.lifted(), form.lifted_point(report.x, report.split), jnp.zeros((), bool)
-    origins = jnp.stack([state._origin, jnp.zeros_like(report.x)])
-    starts = lax.map(lambda x: form.lifted_point(x, None), origins)
+    start = problem.regularizer.admit(form.lifted_point(state._origin, None))
     size, ended = jnp.abs(v).max(), status > Status.MAX_ITERS
     unbounded, fallen = when(
-        watch.unbounded, lambda _: is_unbounded(problem, starts, v, watch.point), (no, no)
+        watch.unbounded, lambda _: is_unbounded(problem, start, v, watch.point), (no, no)
     )
     if not form.may_be_infeasible:  # otherwise the iterates may have left the feasible set
-        unbounded |= fallen & ended & ((size > far(v)) | (objective < -(far(v) ** 2)))
+        fallen &= ended & ~(objective >= 0)
+        unbounded |= fallen & ((size > far(v)) | (objective < -(far(v) ** 2)))
     if form.may_be_infeasible and engine.iteration.seeks_feasibility:
         iterate, is_new = engine.iteration.toward_feasibility(state._iterate, state._origin)
         is_new &= unbounded & (status != Status.MAX_ITERS) & (target.tol > 0)
@@ -117,8 +117,10 @@ def proved(
         status = select(unbounded, jnp.int32(Status.DIVERGED), status)
     if form.may_be_infeasible:  # a ray does not show that any point is feasible
         # Only what has run off goes back to the origin. The rest shows which bounds conflict.
-        gone = watch.unbounded & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
-        point = select(gone, starts[1], form.lifted_point(report.x, None))
-        infeasible = is_infeasible(problem, problem.regularizer.admit(point), report.ray)
+        gone = watch.unbounded & ~(objective >= 0) & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
+        point = select(
+            gone, form.lifted_point(0 * state._origin, None), form.lifted_point(report.x, None)
+        )
+        infeasible = is_infeasible(problem, problem.regularizer.admit(point), report.ray, ended)
         status = select(infeasible, jnp.int32(Status.INFEASIBLE), status)
     return state, watch._replace(point=v, unbounded=no, infeasible=no), status

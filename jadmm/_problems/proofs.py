@@ -18,7 +18,7 @@ from jax import Array, lax
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.hessian import Map, gradient_and_hessian
-from jadmm._linalg.loops import repeat
+from jadmm._linalg.loops import choose, repeat
 from jadmm._linalg.probes import row_norms, row_norms_and_image
 from jadmm._linalg.vectors import SPECK, dot, epsilon, far, norm, ratio, rounding, select
 from jadmm._problems.lifted import Lifted
@@ -30,13 +30,13 @@ _CUTS = (2, 0.75, 0.5, 0.25)
 _SHORT_OF_FAR = 0.6  # the power of `far` whose fourth power is still finite
 _LEVEL = 0.8  # the power of ε by which a row may tilt along a ray: 24 last places in float32
 _STEEP = 0.6  # and that by which the slope must exceed its terms, which no such tilt explains
-# A conflict is none if it is within so many last places of its terms, or within the share to which
-# data in a file are written; Maros and Mészáros's have such conflicts.
+# A conflict is none if it is within so many last places of its terms. One within the share to which
+# data in a file are written, as in Maros and Mészáros's, waits until the run has failed to converge.
 _ROUNDED, _WRITTEN = 10, 1e-10
 _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no part of a ray
 
 
-def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
+def is_infeasible(problem: Lifted, v: Array, direction: Array | None, ended: Array) -> Array:
     """Whether ⟨d, r⟩ is positive all over the set. d is the `direction`, or else r(v).
 
     Where ⟨d, r⟩ has a slope in a free variable, that must be below √ε of its terms, and is then
@@ -46,7 +46,8 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None) -> Array:
     residual, linear, h, eps = problem.residual(v), problem.linear, problem.regularizer, epsilon(v)
 
     adjoint = _adjoint(linear, v)
-    columns, share = row_norms(adjoint, jnp.ones_like(residual)), max(_ROUNDED * eps, _WRITTEN)
+    columns, least = row_norms(adjoint, jnp.ones_like(residual)), v.dtype.type(_ROUNDED * eps)
+    share = least if least > _WRITTEN else jnp.where(ended, least, _WRITTEN)
     terms = row_norms(linear, jnp.abs(v) + SPECK / share)
     reach = eps**-0.25 * (jnp.abs(v) + ratio(norm(residual), columns))
 
@@ -99,19 +100,19 @@ def _levelled(d: Array, image: Array, sums: Map, transposed: Map, units: Array) 
     return select(jnp.abs(new) > _NOISE * jnp.abs(d), new, 0)
 
 
-def is_unbounded(problem: Lifted, starts: Array, v: Array, earlier: Array) -> tuple[Array, Array]:
+def is_unbounded(problem: Lifted, start: Array, v: Array, earlier: Array) -> tuple[Array, Array]:
     """Whether the objective falls without end along about the way that v has come.
 
-    That way is taken from an `earlier` point, and from each of two `starts`: the run's own, and
-    the origin. The ray is followed from each of those, since rounding hides all slopes far out.
-    Also whether the objective is lower at v than at the first.
+    That way is taken from an `earlier` point, and from the run's `start`. Rounding hides all slopes
+    far out, so the ray is followed from that start, and from where its line through v passes the
+    origin. An offset in x swells the gradient at the first of those, and not at the second.
+    Also whether the objective is lower at v than at the start.
     """
     h = problem.regularizer
     cuts = jnp.asarray(np.repeat(epsilon(v) ** np.array(_CUTS), 4), v.dtype)
 
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, _, fallen = last
-        start = h.admit(lax.dynamic_index_in_dim(starts, number & 1, keepdims=False))
+        number = last[0]
         ray = v - select((number & 2) > 0, start, earlier)
         ray = select(jnp.abs(ray) > _AT_REST * jnp.abs(v), ray, 0)
         if h.is_box:  # only the entries that no bound stops
@@ -119,34 +120,41 @@ def is_unbounded(problem: Lifted, starts: Array, v: Array, earlier: Array) -> tu
             ray = select(2 * jnp.abs(h.project(start + step) - start) > jnp.abs(step), ray, 0)
         cut = lax.dynamic_index_in_dim(cuts, number, keepdims=False)
         ray = select(jnp.abs(ray) > cut * jnp.abs(ray).max(), ray, 0)
-        ray, level = _along_the_rows(problem, ray)
-        descends, lower = _descends(problem, start, v, ray)
-        fallen = select(number == 0, lower, fallen)
-        return number + 1, fallen & descends & level, fallen
+        ray, tilt = _along_the_rows(problem, ray)
+        unit = ratio(ray, jnp.abs(ray).max())
+        foot = select((number & 1) > 0, v - ratio(dot(v, unit), dot(unit, unit)) * unit, start)
+        descends, lower = _descends(problem, foot, v, ray, tilt)
+        descends &= tilt <= epsilon(v) ** _LEVEL
+        return number + 1, descends, select(number == 0, lower, last[2])
 
-    begin = jnp.int32(0), jnp.zeros((), bool), jnp.ones((), bool)
-    return lax.while_loop(lambda c: (c[0] < len(cuts)) & ~c[1] & c[2], attempt, begin)[1:]
+    begin = jnp.int32(0), jnp.zeros((), bool), jnp.zeros((), bool)
+    return lax.while_loop(lambda c: (c[0] < len(cuts)) & ~c[1], attempt, begin)[1:]
 
 
-def _along_the_rows(problem: Lifted, ray: Array) -> tuple[Array, Array | bool]:
-    """The ray, polished until it keeps the rows; and whether it does. No entry changes its sign."""
+def _along_the_rows(problem: Lifted, ray: Array) -> tuple[Array, Array | float]:
+    """The ray, polished until it keeps the rows; and by what share of its terms the worst one
+    still tilts. No entry changes its sign.
+    """
     if (linear := problem.linear) is None:
-        return ray, True
+        return ray, 0.0
     scale = jnp.abs(ray).max()
 
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        d = last[0]
+    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d = last[2]
         terms, image = row_norms_and_image(linear, jnp.abs(d), d)
-        level = jnp.all(jnp.abs(image) <= epsilon(d) ** _LEVEL * terms)
+        tilt = ratio(jnp.abs(image), terms).max()
         new = _levelled(d, image, linear, _adjoint(linear, d), ratio(1, terms))
-        return select(level, d, select(new * d > 0, new, 0)), level
+        return *choose(tilt < last[1], (d, tilt), last[:2]), select(new * d > 0, new, 0)
 
-    begin = ratio(ray, scale), jnp.zeros((), bool)
-    ray, level = repeat(lambda last: ~last[1], attempt, begin, _POLISHINGS)
-    return scale * ray, level
+    begin = ray, jnp.ones_like(scale), ratio(ray, scale)
+    least = _ROUNDED * epsilon(ray)
+    ray, tilt, _ = repeat(lambda last: last[1] > least, attempt, begin, _POLISHINGS)
+    return scale * ray, tilt
 
 
-def _descends(problem: Lifted, start: Array, v: Array, ray: Array) -> tuple[Array, Array]:
+def _descends(
+    problem: Lifted, start: Array, v: Array, ray: Array, tilt: Array | float
+) -> tuple[Array, Array]:
     """Linearly or faster, up to overflow, but for a curvature that is rounding.
 
     Also whether the objective is lower at v than at the start.
@@ -154,9 +162,15 @@ def _descends(problem: Lifted, start: Array, v: Array, ray: Array) -> tuple[Arra
     sizes = jnp.abs(ray)
     if problem.is_curved:
         gradient, hessian = gradient_and_hessian(problem.smooth, start)
-        curvature = rounding(dot(sizes, row_norms(hessian, sizes)))
+        response = row_norms(hessian, sizes)
+        curvature, noise = (rounding(dot(u, response)) for u in (sizes, jnp.abs(start)))
+        share = epsilon(v) ** _STEEP
     else:
         gradient, curvature = jax.grad(problem.smooth)(start), jnp.zeros((), v.dtype)
+        noise, share = (
+            curvature,
+            epsilon(v) ** (_STEEP - _LEVEL) * jnp.maximum(tilt, 2 * epsilon(v)),
+        )
     longest = ratio(far(v), sizes.max())
     # A secant over so long a way may be lost in the rounding of the curvature; a tangent is not.
     tangent = dot(gradient, ray)
@@ -171,8 +185,10 @@ def _descends(problem: Lifted, start: Array, v: Array, ray: Array) -> tuple[Arra
     slope = jnp.minimum(tangent, ahead - here + curvature)
     low = [f <= here + t * (slope / 2 + curvature * t) for f, t in zip(values, ways, strict=True)]
     overflowed = (values[2] != values[2]) & (values[1] < -far(v))
-    falls = low[0] & low[1] & (low[2] | overflowed) & (values[0] < -jnp.abs(here))
-    steep = -slope > epsilon(v) ** _STEEP * dot(jnp.abs(gradient), sizes)
+    falls = (
+        low[0] & low[1] & (low[2] | overflowed) & (jnp.minimum(values[0], last) < -jnp.abs(here))
+    )
+    steep = -slope > noise + share * dot(jnp.abs(gradient), sizes)
     distance = jnp.sqrt(dot(v, v) / dot(ray, ray)) + 1
     at_v = ~(beyond > last + slope / 2 + 4 * curvature * distance**2)
     return falls & steep & at_v, last < here

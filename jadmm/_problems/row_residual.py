@@ -66,9 +66,11 @@ class Rows:
         specks = ZERO / tol * jnp.minimum(largest, 1) * norms  # coefficients that are rounding
         self.terms = select(main > noise, main + rest + specks, (_SLACK * rest + noise) / tol)
         self.norms, self.typical = norms, reach * norms
-        self.extents = self.terms + select(main > noise, 0, self.typical)
+        self.vanished = select(main > noise, 0, self.typical)  # a length for rows without terms
+        self.extents = self.terms + self.vanished
         # The way to g's own minimiser is the length of a row whose terms are all zero.
-        self.way = jnp.abs(problem.lowest(self.image) - self.image)
+        self.lowest = problem.lowest(self.image)
+        self.way = jnp.abs(self.lowest - self.image)
         self.lengths = self._pooled(self.terms + self.way)
         self.inside = problem.admit(self.image)
         self.violation = jnp.abs(self.image - self.inside)
@@ -104,7 +106,7 @@ class Rows:
         errors = relative(jnp.abs(self.image - z), self.lengths + at_rest)
         return z, errors, select(convex & (price > 0), (self.image - z) / t, 0)
 
-    def gap(self, y: Array, z: Array, size: Array, cancelling: Array) -> Array:
+    def gap(self, y: Array, z: Array, size: Array, cancelling: Array, values: Array) -> Array:
         """Relative to the `size` of the objective's terms. Within f, so much more is `cancelling`.
 
         Each row may first move toward z by its own rounding, which is of no use to another row. An
@@ -114,13 +116,19 @@ class Rows:
         """
         problem, last_places = self.problem, ROW_ROUNDING * epsilon(z)
         data, prices = jnp.abs(z) + jnp.abs(self.offset), jnp.abs(y)
-        hidden = _COARSEST / last_places * (size + jnp.minimum(cancelling, 1)) / prices.sum()
+        cost = prices.sum()  # of a unit move of all rows. Beside a kink it is the slope, and not y
+        if not problem.has_only_sets:
+            cost = jnp.maximum(cost, ratio(abs(values).sum(), self.way.mean()))
+        hidden = _COARSEST / last_places * (size + jnp.minimum(cancelling, 1)) / cost
+        if not problem.has_only_sets:  # an exact fit goes by the spread of what it fits
+            spreads = problem.each(_spread, self.lowest, lax.sign(self.way))
+            hidden += _SLACK * TOL[z.dtype] / last_places * problem.join(spreads)
         terms = jnp.fmin(self.terms, data + hidden)
         # A row that is all rounding shows no violation, and so counts as missed by its last place.
         missed = jnp.maximum(self.violation, _UNSEEN * epsilon(z) * self.terms)
         gap = dot(prices, jnp.maximum(missed - last_places * terms, 0))
         lengths = jnp.minimum(_EXACT_FIT * terms, data)
-        lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.typical
+        lengths += _EXACT_FIT * PRECISION[z.dtype].floor * self.vanished
         # What so short a move of the rows costs stands in for an objective of zero.
         exact_fit = dot(prices, lengths)
         if problem.convex:
@@ -153,6 +161,14 @@ class Rows:
         return lambda v: self.problem.adjoint(weights * self.problem.linear(v))
 
 
+def _spread(term: Term, targets: Array, counted: Array) -> Array | float:
+    """The mean absolute deviation of those that have a one, unless they are bounds."""
+    if term.g.indicator:
+        return 0.0
+    shares = ratio(counted, counted.sum())
+    return dot(shares, abs(targets - dot(shares, targets)))
+
+
 class _Attempt(NamedTuple):
     y: Array
     best: Measure
@@ -174,7 +190,9 @@ def measure_with_rows(
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
         z, errors, lack = rows.judged(y, own_steps)
-        primal = jnp.maximum(errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum()))
+        primal = jnp.maximum(
+            errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum(), values)
+        )
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)

@@ -279,4 +279,4 @@ def test_no_false_claim_beside_a_norm(seed):
 def test_a_bound_that_was_meant_as_zero_proves_no_conflict(bound, proved):
     h = Regularizer(jnp.sum, lambda v, _: jnp.maximum(v, 0), convex=True, separable=True)
     problem = Lifted(jnp.sum, lambda v: v - bound, h, lambda v: v)
-    assert is_infeasible(problem, jnp.zeros(2), None) == proved
+    assert is_infeasible(problem, jnp.zeros(2), None, False) == proved

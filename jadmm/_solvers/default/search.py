@@ -177,7 +177,8 @@ class ProximalNewton(NamedTuple):
             share = jnp.fmin(norms[0] / old.distance, 1) ** 2 + search.metric.damping
             way = ratio(share * sBs, extent)
         else:  # large weights on collinear columns cancel, and overstate the size of the objective
-            way = ratio(sBs, jnp.minimum(extent, evaluation.magnitude + _MOST_CANCELLED * extent))
+            least = _MOST_CANCELLED * jnp.minimum(extent, 1)  # to which an offset in x adds nothing
+            way = ratio(sBs, jnp.minimum(extent, evaluation.magnitude + least))
         new = Point(x, evaluation, self.h.value(x), *norms, lax.stop_gradient(way))
 
         # Terms that cancel inside f are about as large as xᵀdiag(B)x, unless x has an offset.

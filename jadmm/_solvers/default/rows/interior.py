@@ -71,6 +71,7 @@ _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y besid
 _NEGLIGIBLE = 2.0**-52
 _OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
 _STEADY = 0.1  # the share by which such a slope may change, and to which it must fall to be gone
+_EASING = 4  # of ρ, in each step that leaves such a slope
 _BLOATED = 10  # times the gradients of f and g, past which y's terms excuse no dual residual
 
 
@@ -285,16 +286,16 @@ class Interior(SecondOrder[Memory]):
             slopes += norm(kinks.plus_slope(kinks.slopes, image) / root)
         slopes += jnp.minimum(price, _BLOATED * slopes)
         errors = self._errors(memory, z, y, terms, move, (length, slopes, size))
-        before, residual = (
-            memory.candidate,
-            (errors / jnp.stack([length, slopes, length * slopes])).max(),
-        )
+        errors = select(memory.has_ray & (errors[0] == 0), 0, errors)  # a feasible point is enough
+        parts = errors / jnp.stack([length, slopes, length * slopes])
+        before, residual = memory.candidate, parts.max()
         own = _offset_free(path, kinks, vanishing, root, jnp.stack([length, slopes]))
         # Rounding varies. A slope that stays is real, and the relaxed steps are too short for it.
         noise = ROW_ROUNDING * epsilon(x) * jnp.maximum(slopes, 2 * whole)
         stays = memory.slope > jnp.maximum(noise, _STEADY * memory.steady)
         is_steady = stays if problem.degree <= 2 else jnp.zeros((), bool)
         slack, worth = jnp.unstack(own)
+        slack = jnp.minimum(slack, memory.length)  # far bounds excuse no conflict between the rows
         scales = jnp.stack([slack, select(is_steady, epsilon(x) * worth, worth), slack * worth])
         accuracy, taken = memory.accuracy.after(residual, errors, scales)
         if not kinks.are_bounds:  # rows with a kink are measured from there
@@ -304,7 +305,10 @@ class Interior(SecondOrder[Memory]):
         # The multipliers of a row's two bounds may cancel, and must then be free to fall.
         below, above, *_ = jnp.unstack(path.y)
         price += norm(lax.clamp(x.dtype.type(0), -below, above) / root)
-        rho = lax.stop_gradient(jnp.sqrt(before.rho * price / length))
+        rho = jnp.sqrt(before.rho * price / length)
+        # Such a slope needs longer steps, unless the rows are further from being met.
+        rho = select(is_steady & (parts[0] < parts[1]), jnp.minimum(rho, before.rho / _EASING), rho)
+        rho = lax.stop_gradient(rho)
         rest = extent, ray, rho, rho * memory.scaling.weights, before.stagnation
         x, z, y = choose(taken, (x, z, y), before[:3])
         return memory._replace(candidate=Candidate(x, z, y, residual, *rest), accuracy=accuracy)

@@ -25,7 +25,7 @@ from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.matrices import with_least_shift
 from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import dot, epsilon, norm, rounding, select
+from jadmm._linalg.vectors import dot, epsilon, far, norm, rounding, select
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.row_residual import ROW_ROUNDING, TOL
 from jadmm._problems.rows_form import RowsForm
@@ -45,6 +45,8 @@ _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this fa
 _STRICT = 0.25  # of the usual allowance for rounding, for a residual that is steady
 _STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
+_OFFSET = 10
+_COARSEST = 0.01
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
 
 
@@ -180,9 +182,9 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         damping = memory.damping * select(rounded | (t == 1), _DAMPING_RANGE[0], shortened)
         solved = rounded | (decrement <= _INNER_ACCURACY * primal)
         root = jnp.sqrt(penalty)
-        blurs = CLEAN * epsilon(x) * norm(root * (abs(image) + abs(offsets))) > norm(y / root)
-        # An offset swells either the rows or the multipliers, and leaves the other be.
-        length, price = norm(jnp.sqrt(base) * image), norm(y / jnp.sqrt(base))
+        length, price = self._offset_free(image, z, y, offsets, jnp.sqrt(base))
+        blur = epsilon(x) * outer.growth * norm(jnp.sqrt(base) * (abs(image) + abs(offsets)))
+        blurs = CLEAN * blur > price
         own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
         sizes = abs(z) + abs(shift) + abs(offsets)
         miss = self._beyond_rounding(centre + x, image - z, sizes, base)
@@ -193,9 +195,17 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
         errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
+        errors += select((outer.growth > 1) & (blur > _COARSEST * price), own, 0)
+        errors = select(memory.has_ray & (miss == 0), 0, errors)  # a feasible point is enough
         scales = jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny
         accuracy, taken = memory.accuracy.after(select(errors.any(), residual, 0), errors, scales)
-        figures = residual, norm((centre + x) * units), penalty * (image - z), memory.rho, penalty
+        figures = (
+            residual,
+            norm((centre + x) * units),
+            self._ray(penalty * (image - z)),
+            memory.rho,
+            penalty,
+        )
         stagnation = now.stagnation.observe(0 * t, 0, residual)
         return memory._replace(
             candidate=Candidate(*choose(taken, (centre + x, z, y), now[:3]), *figures, stagnation),
@@ -205,6 +215,24 @@ class AugmentedLagrangian(SecondOrder[Memory]):
             centre=centre,
             rest=x,
         )
+
+    def _ray(self, y: Array) -> Array:
+        return self.problem.join(self.problem.each(lambda t, v: 0 * v if t.g.finite else v, y))
+
+    def _offset_free(
+        self, image: Array, z: Array, y: Array, lowest: Array, root: Array
+    ) -> tuple[Array, Array]:
+        """Norms for the rows and for y. An offset in x swells the first, but not the rows' distances
+        from their bounds and minimisers. A constant in the costs swells only the equations' y.
+        """
+        lower, upper = self.problem.bounds()
+        room = jnp.minimum(z - lower, upper - z)
+        room = root * select(room < far(z) / 2, room, abs(z - lowest))
+        room = typical(room, room > rounding(abs(root * z)), robust=True) * z.size**0.5
+        wholes = jnp.stack([norm(root * image), norm(y / root)])
+        own = _OFFSET * jnp.stack([room, norm(select(lower < upper, y / root, 0))])
+        length, price = jnp.unstack(select(own > 0, jnp.minimum(own, wholes), wholes))
+        return length, price
 
     def _beyond_rounding(self, x: Array, misses: Array, sizes: Array, weights: Array) -> Array:
         """The norm of the misses, less each row's own rounding and that of one typical row."""
