@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
 from jadmm._driver import derivatives, stepping
-from jadmm._driver.batching import in_turn
+from jadmm._driver.batching import in_groups, in_rounds
 from jadmm._driver.complaint import complaint
 from jadmm._driver.job import Engine, Job, is_random, prepare
 from jadmm._driver.loop import Run, conclude, run_until, settle
@@ -196,24 +196,24 @@ def _begin(
     if not traced:
         return begun(job, start, key, limits)
     job, start = _guarded(job, start)  # before the derivatives are cut off
-    return in_turn(job, begun, *lax.stop_gradient((job, start, key, limits)))
+    return in_groups(job, begun, *lax.stop_gradient((job, start, key, limits)))
 
 
 @compiled
 def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
     bar = Bar()
 
-    def stage(job: Job, run: Run) -> Run:
+    def stage(job: Job, run: Run, pause: Array | None = None) -> Run:
         with job.opened(run.state._space) as engine:
 
             def observe(run: Run) -> None:
                 report = engine.iteration.report(run.state._iterate, run.target)
                 bar.update_from_trace(*readings(run, report.residual))
 
-            return run_until(engine, run, None, observe if progress else None)
+            return run_until(engine, run, pause, observe if progress else None)
 
-    def until_doubt(job: Job, engine: Engine, run: Run) -> Run:
-        run = stage(job, run)
+    def until_doubt(job: Job, engine: Engine, run: Run, pause: Array | None = None) -> Run:
+        run = stage(job, run, pause)
         for later in range(1, engine.iteration.stages):
             due = engine.iteration.stage_due(run.state._iterate) == later
             due &= (run.verdict.status == RUNNING) & ~run.verdict.watch.is_open
@@ -227,7 +227,14 @@ def _traced_solve(job: Job, run: Run, progress: bool) -> Solution:
             )
             return conclude(engine, run)
 
-    def apart(job: Job, run: Run) -> tuple[Solution, Report]:
-        return in_turn(job, whole, job, run)
+    def advance(job: Job, run: Run, length: Array) -> Run:
+        begun = run.state.iteration
+        with job.opened(run.state._space) as engine:
+            return until_doubt(job, engine, run, begun + jnp.minimum(length, run.last - begun))
 
+    def concluded(job: Job, run: Run) -> tuple[Solution, Report]:
+        with job.opened(run.state._space) as engine:
+            return conclude(engine, run)
+
+    apart = partial(in_rounds, whole, advance, concluded)
     return readable(job, derivatives.implicitly(whole if progress else apart, job, run))

@@ -20,7 +20,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jadmm._linalg import batched, cost
@@ -195,7 +194,7 @@ class Elimination(NamedTuple):
 class Factor(NamedTuple):
     elimination: Elimination
     schur: Cholesky
-    root: Array | None  # L, where D = LLᵀ; None for an arrow
+    root: Cholesky | None  # L, where D = LLᵀ; None for an arrow
 
     @property
     def ok(self) -> Array:
@@ -213,16 +212,18 @@ class Factor(NamedTuple):
         def shifted(shift: Array) -> Cholesky:  # D may be singular or indefinite
             return padded(Dense(middle), shift * sizes).factor()
 
-        root = with_least_shift(shifted, lambda factor: factor.ok, middle).lower
+        factor = with_least_shift(shifted, lambda factor: factor.ok, middle)
+        root = factor.lower
         schur = jnp.eye(len(root), dtype=root.dtype) + root.T @ elimination.gram @ root
-        return Factor(elimination, padded(Dense(schur), 0 * root[0]).factor(), root)
+        return Factor(elimination, padded(Dense(schur), 0 * root[0]).factor(), factor)
 
     def solve(self, target: Array) -> Array:
         common, parts, reduced = self._forward(target)
         if self.root is None:
             common = self.schur.solve(common - reduced)
             return self._backward(common, parts, common)
-        return self._backward(common, parts, self.root @ self.schur.solve(reduced @ self.root))
+        root = self.root.lower
+        return self._backward(common, parts, root @ self.schur.solve(reduced @ root))
 
     def solve_with_total(self, target: Array, pull: Array) -> tuple[Array, Array]:
         """The solution v for `target` + B·`pull`, and Bᵀv.
@@ -232,10 +233,10 @@ class Factor(NamedTuple):
         """
         assert self.root is not None
         common, parts, reduced = self._forward(target)
-        pull = solve_triangular(self.root, pull, lower=True)
-        small = self.schur.solve(reduced @ self.root - pull)
-        total = solve_triangular(self.root, small + pull, trans="T", lower=True)
-        return self._backward(common, parts, self.root @ small), total
+        pull = self.root.forward(pull)
+        small = self.schur.solve(reduced @ self.root.lower - pull)
+        total = self.root.backward(small + pull)
+        return self._backward(common, parts, self.root.lower @ small), total
 
     def _forward(self, target: Array) -> tuple[Array, list[Array], Array]:
         roots, leaning = self.elimination

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jadmm._linalg.batched import back_substituted
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.vectors import epsilon, norm, ratio
 
@@ -82,5 +82,5 @@ def least_residual(product: Map, target: Array, depth: int, reduction: Array | f
     end = repeat(lambda state: state.growing, extend, begin, depth)
     used = lax.iota(jnp.int32, depth) < end.size
     triangle = jnp.where(used, end.triangle, eye[1:, 1:])
-    weights = solve_triangular(triangle, jnp.where(used, end.rotation[:-1, 0], 0))
+    weights = back_substituted(triangle, jnp.where(used, end.rotation[:-1, 0], 0))
     return jnp.append(length * weights, 0) @ end.basis

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._linalg.batched import SMALL, small_factors
 from jadmm._linalg.loops import repeat, zeros_like_result
 from jadmm._linalg.vectors import diagonal, epsilon, rounding
 
@@ -39,19 +40,42 @@ class Matrix(Protocol):
         """It is never differentiated."""
 
 
+def _ends_finite(matrix: Array) -> Array:
+    """A failure of Cholesky's method reaches the last pivot."""
+    return lax.is_finite(lax.slice(matrix, [len(matrix) - 1] * 2, matrix.shape).reshape(()))
+
+
 class Cholesky(NamedTuple):
-    lower: Array
+    """Its methods take a vector, or the columns of a matrix."""
+
+    lower: Array  # L
+    root: Array | None = None  # L⁻¹, of a small matrix: products need no call of a library
 
     @property
     def ok(self) -> Array:
-        return lax.is_finite(lax.index_in_dim(diagonal(self.lower), -1, keepdims=False))
+        return _ends_finite(self.lower)
+
+    def forward(self, rhs: Array) -> Array:
+        """L⁻¹·rhs."""
+        if self.root is not None:
+            return self.root @ rhs
+        return lax.linalg.triangular_solve(self.lower, rhs, left_side=True, lower=True)
+
+    def backward(self, rhs: Array) -> Array:
+        """L⁻ᵀ·rhs."""
+        if self.root is not None:
+            return jnp.tensordot(self.root, rhs, (0, 0))
+        return lax.linalg.triangular_solve(
+            self.lower, rhs, left_side=True, lower=True, transpose_a=True
+        )
 
     def solve(self, rhs: Array) -> Array:
-        """For a vector, or for the columns of a matrix."""
-        half = lax.linalg.triangular_solve(self.lower, rhs, left_side=True, lower=True)
-        return lax.linalg.triangular_solve(
-            self.lower, half, left_side=True, lower=True, transpose_a=True
-        )
+        return self.backward(self.forward(rhs))
+
+    def times(self, other: "Cholesky") -> "Cholesky":
+        """The one whose L is the product of theirs."""
+        root = None if self.root is None else other.forward(self.root)
+        return Cholesky(self.lower @ other.lower, root)
 
     def inverted(self) -> "Inverse":
         return Inverse(self.solve(jnp.eye(len(self.lower), dtype=self.lower.dtype)))
@@ -64,7 +88,7 @@ class Inverse(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        return lax.is_finite(lax.index_in_dim(diagonal(self.entries), -1, keepdims=False))
+        return _ends_finite(self.entries)
 
     def solve(self, rhs: Array) -> Array:
         return self.entries @ rhs
@@ -90,9 +114,11 @@ class Dense(NamedTuple):
         return Dense(lax.select(eye, self.entries + added, self.entries))
 
     def factor(self) -> Cholesky:
+        entries = lax.stop_gradient(self.entries)
+        if len(entries) <= SMALL:
+            return Cholesky(*small_factors(entries))
         # The transpose is the layout that LAPACK wants, and so costs no copy.
-        transposed = lax.stop_gradient(self.entries).T
-        return Cholesky(lax.linalg.cholesky(transposed, symmetrize_input=False))
+        return Cholesky(lax.linalg.cholesky(entries.T, symmetrize_input=False))
 
 
 M = TypeVar("M", bound=Matrix)

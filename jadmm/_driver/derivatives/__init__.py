@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._driver.batching import in_turn
+from jadmm._driver.batching import in_groups
 from jadmm._driver.derivatives import by_active_set
 from jadmm._driver.derivatives.sensitivity import Conditions, Traits, attach
 from jadmm._driver.derivatives.variables import grafted, moving_as
@@ -63,7 +63,7 @@ def implicitly(
         return closed_solve(*inputs)[0]
 
     def apart(work: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        return in_turn(job, work, *lax.stop_gradient(args))
+        return in_groups(job, work, *lax.stop_gradient(args))
 
     def attached(given: tuple, inputs: tuple) -> Solution:
         solution, (point, y, step) = closed_solve(*lax.stop_gradient(inputs))

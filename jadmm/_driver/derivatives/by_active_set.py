@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._driver.batching import in_turn
+from jadmm._driver.batching import in_groups
 from jadmm._driver.derivatives.sensitivity import enveloped
 from jadmm._driver.job import Job
 from jadmm._inputs.node import PyTree
@@ -34,13 +34,15 @@ def attach(job: Job, state: State, objective: Array) -> tuple[Array, Array, Arra
     def solved(job: Job, state: State, factor: PyTree, b: Array) -> Array:
         return jnp.concatenate(at(job, state, lambda active: active.solve(factor, *halves(b))))
 
-    factor: PyTree = in_turn(job, lambda job, state: at(job, state, ActiveSet.factor), fixed, state)
+    factor: PyTree = in_groups(
+        job, lambda job, state: at(job, state, ActiveSet.factor), fixed, state
+    )
 
     def solve(linearised: Map, b: Array) -> Array:
         return lax.custom_linear_solve(
             linearised,
             b,
-            lambda _, b: in_turn(job, solved, fixed, state, factor, b),
+            lambda _, b: in_groups(job, solved, fixed, state, factor, b),
             symmetric=True,
         )
 

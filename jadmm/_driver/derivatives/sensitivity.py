@@ -72,7 +72,7 @@ def attach(
     y: Array | None,
     objective: Array,
     safe_step: Array,
-    in_turn: Callable[..., _Linearisation],
+    in_groups: Callable[..., _Linearisation],
 ) -> tuple[Array, Array | None, Array]:
     """x, y and the objective, unchanged, but with their derivatives in θ = `given`.
 
@@ -80,7 +80,7 @@ def attach(
     """
     traits, fixed = conditions.traits, lax.stop_gradient(given)
     linearised = functools.partial(_linearised, conditions)
-    step, subgradient, factors, clash = in_turn(linearised, fixed, x, y, safe_step)
+    step, subgradient, factors, clash = in_groups(linearised, fixed, x, y, safe_step)
     root, unravel = _root(traits, x, subgradient, y)
     product = _product(conditions, fixed, _Point(x, subgradient, y), step)
 

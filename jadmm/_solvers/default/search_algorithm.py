@@ -33,13 +33,13 @@ S = TypeVar("S", bound=Searching)
 class SearchAlgorithm(Algorithm[S]):
     """When a search is over, and what it reports."""
 
-    chunk = 8
     kind = "proximal quasi-Newton method"
 
     def __init__(self, form: Form, metric: str, scheduled: bool = True) -> None:
         self.form, self.h, self.unrolled = form, form.regularizer, form.execution.unrolled
         self.plan = plan(metric, form, scheduled)
         self.method = ProximalNewton(self.h, self.plan, self.unrolled)
+        self.chunk = 8 if scheduled else 16  # under vmap, the members' checks wait for its end
         self.name = f"{self.kind} ({self.plan.name})"
 
     def is_ready(self, iterate: S, target: Target) -> Array:

@@ -78,10 +78,6 @@ def _matrix(rows: TwoBlock) -> Array:
 
 def _improved(rough: Cholesky, matrix: Array, rest: Dense) -> Cholesky:
     """The factor of matrixᵀ·matrix + rest."""
-
-    def divided(rows: Array) -> Array:
-        return lax.linalg.triangular_solve(rough.lower, rows, lower=True, transpose_a=True)
-
-    columns = divided(matrix)
-    again = Dense(columns.T @ columns + divided(divided(rest.entries).T))
-    return Cholesky(rough.lower @ padded(again, 0 * again.diagonal).factor().lower)
+    columns = rough.forward(matrix.T)
+    again = Dense(columns @ columns.T + rough.forward(rough.forward(rest.entries).T))
+    return rough.times(padded(again, 0 * again.diagonal).factor())

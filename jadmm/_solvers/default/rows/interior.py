@@ -71,7 +71,6 @@ _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y besid
 _NEGLIGIBLE = 2.0**-52
 _OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
 _STEADY = 0.1  # the share by which such a slope may change, and to which it must fall to be gone
-_EASING = 4  # of ρ, in each step that leaves such a slope
 _BLOATED = 10  # times the gradients of f and g, past which y's terms excuse no dual residual
 
 
@@ -287,8 +286,8 @@ class Interior(SecondOrder[Memory]):
         slopes += jnp.minimum(price, _BLOATED * slopes)
         errors = self._errors(memory, z, y, terms, move, (length, slopes, size))
         errors = select(memory.has_ray & (errors[0] == 0), 0, errors)  # a feasible point is enough
-        parts = errors / jnp.stack([length, slopes, length * slopes])
-        before, residual = memory.candidate, parts.max()
+        residual = (errors / jnp.stack([length, slopes, length * slopes])).max()
+        before = memory.candidate
         own = _offset_free(path, kinks, vanishing, root, jnp.stack([length, slopes]))
         # Rounding varies. A slope that stays is real, and the relaxed steps are too short for it.
         noise = ROW_ROUNDING * epsilon(x) * jnp.maximum(slopes, 2 * whole)
@@ -305,10 +304,7 @@ class Interior(SecondOrder[Memory]):
         # The multipliers of a row's two bounds may cancel, and must then be free to fall.
         below, above, *_ = jnp.unstack(path.y)
         price += norm(lax.clamp(x.dtype.type(0), -below, above) / root)
-        rho = jnp.sqrt(before.rho * price / length)
-        # Such a slope needs longer steps, unless the rows are further from being met.
-        rho = select(is_steady & (parts[0] < parts[1]), jnp.minimum(rho, before.rho / _EASING), rho)
-        rho = lax.stop_gradient(rho)
+        rho = lax.stop_gradient(jnp.sqrt(before.rho * price / length))
         rest = extent, ray, rho, rho * memory.scaling.weights, before.stagnation
         x, z, y = choose(taken, (x, z, y), before[:3])
         return memory._replace(candidate=Candidate(x, z, y, residual, *rest), accuracy=accuracy)

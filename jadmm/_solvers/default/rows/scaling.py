@@ -136,6 +136,10 @@ def _propagated(problem: TwoBlock, units: Array, known: Array) -> Array:
 
 def is_idle(bounds: Array, among: Array) -> Array:
     """Which of these sizes are so far above the finite ones `among` that they stand for none."""
-    ordered = lax.sort(among.ravel(), is_stable=False)
+    # Positive floats have the order of their bits, which XLA sorts several times as fast.
+    bits = lax.bitcast_convert_type(
+        lax.stop_gradient(among.ravel()), f"int{8 * among.dtype.itemsize}"
+    )
+    ordered = lax.bitcast_convert_type(lax.sort(bits, is_stable=False), among.dtype)
     place = (ordered < jnp.inf).sum(dtype=jnp.int32) >> 2
     return bounds > _IDLE * lax.dynamic_slice(ordered, [place], [1], allow_negative_indices=False)
