@@ -56,7 +56,7 @@ class Stack(Node):
 
     def share(self, per_block: T) -> T:
         """This stack's rows of arrays that cover every block."""
-        return per_block if self.members is None else _rows(per_block, self.members)
+        return per_block if self.members is None else rows_at(per_block, self.members)
 
     def place(self, mesh: Mesh) -> "Stack":
         sharding = NamedSharding(mesh, PartitionSpec(AXIS))
@@ -119,7 +119,7 @@ class Mapper:
             return state, jax.tree.map(lambda a: a[None], total)
 
         active = _fill(active, _filled(len(active), mesh), "constant")
-        own = state if places is None else _rows(state, places)
+        own = state if places is None else rows_at(state, places)
         own, totals = self._on_devices(local, (active, own))
         state = own if places is None else _with_rows(state, places, own)
         return state, jax.tree.map(lambda a: a.sum(axis=0), totals)
@@ -175,7 +175,7 @@ class Mapper:
 
         def batch(number: Array, state: T) -> T:
             rows = lax.dynamic_slice_in_dim(queue, number * width, width)
-            new = jax.vmap(fn)(*_rows((data, state, *inputs), rows))
+            new = jax.vmap(fn)(*rows_at((data, state, *inputs), rows))
             return _with_rows(state, rows, new)
 
         return lax.fori_loop(0, -(-jnp.count_nonzero(active) // width), batch, state)
@@ -191,19 +191,19 @@ class Mapper:
             rows = lax.dynamic_slice_in_dim(queue, number * width, width)
             real = rows < count
             rows = jnp.where(real, rows, rows[0])  # the last batch is filled with an active block
-            return rows, rows if places is None else _rows(places, rows), real
+            return rows, rows if places is None else rows_at(places, rows), real
 
         # Each batch's rows are read one trip ahead. Otherwise XLA fuses the read into whatever
         # needs it, and then copies the whole state to keep that safe from the write.
         def batch(number: Array, carry: tuple[T, T, PyTree]) -> tuple[T, T, PyTree]:
             (state, old, total), (rows, held, real) = carry, members(number)
-            new, terms = fn(_rows(data, rows), old)
+            new, terms = fn(rows_at(data, rows), old)
             state = _with_rows(state, jnp.where(real, held, jnp.iinfo(jnp.int32).max), new)
             total = jax.tree.map(jnp.add, total, _masked_sum(terms, real))
-            return state, _rows(state, members(number + 1)[1]), total
+            return state, rows_at(state, members(number + 1)[1]), total
 
         rows, held, _ = members(0)
-        _, terms = jax.eval_shape(fn, _rows(data, rows), old := _rows(state, held))
+        _, terms = jax.eval_shape(fn, rows_at(data, rows), old := rows_at(state, held))
         zero = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), terms)
         trips = -(-jnp.count_nonzero(active) // width)
         state, _, total = lax.fori_loop(0, trips, batch, (state, old, zero))
@@ -239,7 +239,7 @@ def merge(stacks: Sequence[Stack], results: Sequence[T]) -> T:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
 
 
-def _rows(tree: T, rows: Array) -> T:
+def rows_at(tree: T, rows: Array) -> T:
     return jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), tree)
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jadmm._blocks.mapper import Stack
+from jadmm._blocks.mapper import Mapper, Stack, rows_at
 from jadmm._inputs.arguments import require_unmasked, whole_number
-from jadmm._inputs.node import PyTree, is_traced
+from jadmm._inputs.node import Function, Node, PyTree, is_traced
 from jadmm._inputs.sparse import Ragged, SparseStack
 
 _DEFAULT_BLOCKS = 8  # a convention: it divides evenly over 1, 2, 4 or 8 devices
 _MOST_PADDED = 2  # stored rows per real row
 # XLA's transposed product on a CPU reads its matrix several times, so that should fit the cache.
-_CACHED_PIECE = 2**19  # entries
+_CACHED_PART = 2**19  # entries
 _ALIGNMENT = 64  # bytes; on the CPU, JAX adopts such a buffer instead of making a second copy
 
 
@@ -88,26 +88,75 @@ def _factorised(groups: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return np.array(labels.tolist()) if labels.dtype == object else labels, block
 
 
-def deal(rows: PyTree, plan: Split) -> tuple[Stack, ...]:
-    classes = _size_classes(plan.sizes)
-    firsts = np.cumsum(plan.sizes) - plan.sizes
-    order = np.arange(plan.sizes.sum()) if plan.order is None else plan.order
+class Pieces(Node):
+    """Blocks of unlike sizes, cut into pieces of one length.
+
+    A sum over a block's rows is a segment sum over its pieces, which is one short program for any
+    sizes. Only what must see each block whole, as a subproblem does, goes class by class.
+    """
+
+    def __init__(self, counts: np.ndarray) -> None:
+        """`counts` has the number of pieces of each block."""
+        firsts = np.cumsum(counts) - counts
+
+        def of_class(members: np.ndarray) -> Stack:
+            own = counts[members]
+            places = firsts[members, None] + np.minimum(np.arange(own.max()), own[:, None] - 1)
+            data = Rows(jnp.asarray(places, jnp.int32), jnp.asarray(own, jnp.int32))
+            return Stack(data, len(members), jnp.asarray(members, jnp.int32))
+
+        self.owners = jnp.asarray(np.repeat(np.arange(len(counts)), counts), jnp.int32)
+        self.classes = tuple(map(of_class, _size_classes(counts)))  # a block's data are its places
+
+    @property
+    def count(self) -> int:
+        return sum(stack.count for stack in self.classes)
+
+    def summed(self, mapper: Mapper, fn: Function, *inputs: PyTree) -> PyTree:
+        """For each block k, the sum of `fn(piece, *inputs[k])` over its pieces."""
+
+        def total(values: Array) -> Array:
+            zeros = jnp.zeros((self.count, *values.shape[1:]), values.dtype)
+            return zeros.at[self.owners].add(values, indices_are_sorted=True, mode="clip")
+
+        return jax.tree.map(total, mapper.map(fn, *rows_at(inputs, self.owners)))
+
+
+def of_whole(loss: Function, pieces: Stack) -> Function:
+    """The loss of a block in one of the `classes`, from that of a piece."""
+
+    def of_place(x: PyTree, place: Array) -> Array:
+        return loss(x, rows_at(pieces.data, place))
+
+    return lambda x, places: summed_over(places, of_place, x)
+
+
+def deal(rows: PyTree, plan: Split) -> tuple[Stack, Pieces | None]:
+    """The blocks; or their pieces, if padding each to the largest would take too much room."""
+    sizes, total = plan.sizes, plan.sizes.sum()
+    order = np.arange(total) if plan.order is None else plan.order
     ragged = [leaf.lengths for leaf in jax.tree.leaves(rows) if isinstance(leaf, Ragged)]
     if ragged:
         lengths = np.maximum(np.sum(ragged, axis=0), 1)
-        blocks = np.repeat(np.arange(len(plan.sizes)), plan.sizes)
-        order = order[np.lexsort((-lengths[order], blocks))]
-    stacks = []
-    for members in classes:
-        sizes = plan.sizes[members]
-        count = 1 if ragged else _pieces(sizes.max(), rows)
-        slots = np.arange(-(-sizes.max() // count) * count)
-        index = order[firsts[members, None] + np.minimum(slots, sizes[:, None] - 1)]
-        tiers = _size_classes(lengths[index].max(axis=0)) if ragged else [slots]
-        data = Tiers(tuple(_tier(rows, index[:, tier], sizes - tier[0]) for tier in tiers))
-        where = None if len(classes) == 1 else jnp.asarray(members, jnp.int32)
-        stacks.append(Stack(data, len(members), where))
-    return tuple(stacks)
+        order = order[np.lexsort((-lengths[order], np.repeat(np.arange(len(sizes)), sizes)))]
+    # At the mean length there are at most twice as many pieces as blocks, and rows as real ones.
+    is_even = sizes.max() * len(sizes) <= _MOST_PADDED * total
+    counts = np.ones_like(sizes) if is_even else -(-sizes // -(-total // len(sizes)))
+    # A block's pieces take its rows in turn, so that each has long and short sparse ones.
+    firsts, whole, strides, begins = (
+        np.repeat(v, counts)
+        for v in (np.cumsum(sizes) - sizes, sizes, counts, np.cumsum(counts) - counts)
+    )
+    turns = np.arange(counts.sum()) - begins
+    used = -(-(whole - turns) // strides)
+    parts = 1 if ragged else _cached_parts(used.max(), rows)
+    slots = np.arange(-(-used.max() // parts) * parts)
+    index = order[
+        (firsts + turns)[:, None] + strides[:, None] * np.minimum(slots, used[:, None] - 1)
+    ]
+    tiers = _size_classes(lengths[index].max(axis=0)) if ragged else [slots]
+    data = Tiers(tuple(_tier(rows, index[:, tier], used - tier[0]) for tier in tiers))
+    return Stack(data, len(used)), None if is_even else Pieces(counts)
 
 
 def _tier(rows: PyTree, index: np.ndarray, left: np.ndarray) -> Rows:
@@ -115,25 +164,25 @@ def _tier(rows: PyTree, index: np.ndarray, left: np.ndarray) -> Rows:
     return Rows(jax.tree.map(lambda leaf: _take(leaf, index), rows), jax.device_put(used))
 
 
-def _pieces(length: int, rows: PyTree) -> int:
+def _cached_parts(length: int, rows: PyTree) -> int:
     """Into how many a block of this many rows is cut: a power of two."""
     width = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
-    return 1 << int(min(length // 2, (length * width - 1) // _CACHED_PIECE)).bit_length()
+    return 1 << int(min(length // 2, (length * width - 1) // _CACHED_PART)).bit_length()
 
 
 def summed_over(block: Rows, row_loss: Callable[[PyTree, PyTree], Array], x: PyTree) -> Array:
     """The sum of the losses of a block's real rows."""
     length = block.length
-    count = math.gcd(length, _pieces(length, block.rows))
+    count = math.gcd(length, _cached_parts(length, block.rows))
     every_row = jax.vmap(row_loss, (None, 0))
     size = sum(part.size for part in jax.tree.leaves(x))
-    if count == 1 or size > length // count:  # each piece has a gradient of its own
+    if count == 1 or size > length // count:  # each part has a gradient of its own
         values = every_row(x, block.rows)
     else:
-        pieces = jax.tree.map(lambda a: a.reshape(count, length // count, *a.shape[1:]), block.rows)
-        # With an x of its own in every piece of every block, XLA need not transpose the data.
+        parts = jax.tree.map(lambda a: a.reshape(count, length // count, *a.shape[1:]), block.rows)
+        # With an x of its own in every part of every block, XLA need not transpose the data.
         copies = jax.tree.map(lambda v: jnp.where(jnp.full((count, 1), block.used >= 0), v, 0), x)
-        values = jax.vmap(every_row)(copies, pieces).ravel()
+        values = jax.vmap(every_row)(copies, parts).ravel()
     return jnp.sum(jnp.where(block.real, values, 0))
 
 

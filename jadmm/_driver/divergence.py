@@ -8,7 +8,7 @@ grown. If it then looks unbounded or infeasible, `proofs.py` decides. That is ra
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jadmm._driver.job import Engine
 from jadmm._linalg.loops import choose, when

@@ -4,28 +4,48 @@ They come from shapes, and are not timed, so that a run is reproducible. Their u
 which one array entry is read from memory, about a nanosecond on a CPU.
 """
 
-# These were measured on two CPU cores in float64, at sizes from 150 to 4,000.
-OVERHEAD = 100_000  # of one iteration, in its small kernels
-_PRODUCT_SPEEDUP = 20  # multiply-adds of a product of matrices, per unit
-_INVERSE_SPEEDUP = 16  # n³ over the cost of an inverse by Cholesky's method
-_CHOLESKY_SPEEDUP = 70  # and over that of the factor alone
+from typing import NamedTuple
+
+import jax
+
+
+class Device(NamedTuple):
+    overhead: int  # of one iteration, in its small kernels and its waits
+    product_speedup: int  # multiply-adds of a product of matrices, per unit
+    cholesky_speedup: int  # n³ over the cost of a factorisation
+    inverse_speedup: int  # and over that of an inverse
+    link: int  # the small kernels of one step in a sequence of factorisations
+
+
+# Measured on two cores in float64, at sizes from 150 to 4,000.
+CPU = Device(100_000, 20, 70, 16, 50_000)
+# Not measured. A T4's data sheet has 80 billion float32 entries and 4 trillion multiply-adds a
+# second. A kernel is taken to cost 5 µs, an iteration 100 of them, and a link 20. Factorisations
+# are taken to keep the CPU's proportion to products.
+ACCELERATOR = Device(40_000_000, 50, 175, 40, 8_000_000)
+
+
+def device() -> Device:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+# These were measured on the CPU alone.
 _SCATTER, _LONGEST_ROW = 4, 4  # of one entry; and a guess, beside the mean row
 _SMALL_CALL, _BLOCK_SPEEDUP = 50, 2  # for each row of a small factorisation; and n³ over the rest
-_LINK = 50_000  # the small kernels of one block of a chain
 
 LONGEST_RUN = 10_000  # iterations: the default limit of a solve
 
 
 def product(rows: int, inner: int, columns: int) -> int:
-    return rows * inner * columns // _PRODUCT_SPEEDUP
+    return rows * inner * columns // device().product_speedup
 
 
 def cholesky(size: int) -> int:
-    return size**3 // _CHOLESKY_SPEEDUP
+    return size**3 // device().cholesky_speedup
 
 
 def inverse(size: int) -> int:
-    return size**3 // _INVERSE_SPEEDUP
+    return size**3 // device().inverse_speedup
 
 
 def blocks(count: int, size: int, border: int) -> int:
@@ -36,7 +56,7 @@ def blocks(count: int, size: int, border: int) -> int:
 
 def chain(count: int, width: int) -> int:
     """Of a block tridiagonal factor, and of the few solves that it serves."""
-    return count * (_LINK + 3 * product(width, width, width) + inverse(width))
+    return count * (device().link + 3 * product(width, width, width) + inverse(width))
 
 
 def hessian(size: int, read: int, written: int) -> int:
@@ -51,4 +71,4 @@ def sparse_gram(entries: int, rows: int, width: int) -> int:
 
 def patience(expensive: int, cheap: int) -> int:
     """How many cheap iterations spend what the expensive step costs."""
-    return expensive // (cheap + OVERHEAD)
+    return expensive // (cheap + device().overhead)

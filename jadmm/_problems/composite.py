@@ -120,7 +120,7 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         h = on_vector(self.regularizer, layout)
         if isinstance(space, ConsensusSpace):  # one block, which no mesh can spread
             return ConsensusForm(
-                loss, (Stack(jnp.zeros(1), 1),), h, space, replace(execution, mesh=None)
+                loss, Stack(jnp.zeros(1), 1), h, space, replace(execution, mesh=None)
             )
 
         def x_step(targets: Array, rho: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Stack
-from jadmm._blocks.rows import Tiers, deal, split, summed_over
+from jadmm._blocks.rows import Pieces, Tiers, deal, split, summed_over
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import Layout, as_point, first_row, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
@@ -46,6 +46,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
     """
 
     _static = ("loss", "_has_local", "_rule")
+    _pieces: Pieces | None  # if the stack holds those, and not the blocks
     _rule: Function | None  # of a block's data, for hₖ
     _terms: StatedTerms | BlockTerms | None  # the second, once they have been read
     _losses: dict[tuple, Function]  # the loss, once it has been read for each shape of data
@@ -64,7 +65,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         data = arguments.as_arrays(data, "data")
         count = arguments.leading_size(data, "data")
         stack = Stack(arguments.on_device(stack_sparse(data, "data")), count)
-        self._setup(arguments.function(loss, "loss"), (stack,), regularizer, args, None)
+        self._setup(arguments.function(loss, "loss"), (stack, None), regularizer, args, None)
         self._setup_blocks(local, terms)
 
     @classmethod
@@ -98,9 +99,9 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         rows = arguments.as_arrays(rows, "rows")
         plan = split(arguments.leading_size(rows, "rows"), num_blocks, groups)
         problem = object.__new__(cls)
-        stacks = deal(ragged_sparse(rows, "rows"), plan)
+        dealt = deal(ragged_sparse(rows, "rows"), plan)
         problem._setup(
-            arguments.function(row_loss, "row_loss"), stacks, regularizer, args, plan.labels
+            arguments.function(row_loss, "row_loss"), dealt, regularizer, args, plan.labels
         )
         problem._setup_blocks(local, ())
         if problem._rule is not None:
@@ -110,12 +111,13 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
     def _setup(
         self,
         loss: Function,
-        stacks: tuple,
+        dealt: tuple[Stack, Pieces | None],
         regularizer: Operator | None,
         args: tuple,
         labels: np.ndarray | None,
     ) -> None:
-        self.loss, self._stacks, self.args = loss, stacks, arguments.as_args(args)
+        self.loss, self.args = loss, arguments.as_args(args)
+        self._stacks, self._pieces = dealt[:1], dealt[1]
         self.regularizer = operator_or_none(regularizer)
         self._labels = _Labels(labels)
 
@@ -133,7 +135,10 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
     @property
     def num_blocks(self) -> int:
         """K."""
-        return sum(stack.count for stack in self._stacks)
+        return (self._pieces or self._stacks[0]).count
+
+    def _count(self, space: ConsensusSpace | LocalSpace) -> int:
+        return self.num_blocks
 
     @property
     def labels(self) -> np.ndarray | None:
@@ -189,9 +194,9 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
 
     def _examples(self) -> dict[tuple, PyTree]:
         """One of each shape of data that the user's loss is given: sparse rows have several."""
-        items = [stack.example() for stack in self._stacks]
+        items = [self._stacks[0].example()]
         if self._by_rows:
-            items = [Stack(part.rows, 0).example() for item in items for part in item.parts]
+            items = [Stack(part.rows, 0).example() for part in items[0].parts]
         return {_shapes(item): item for item in items}
 
     def _read(self, read: Reader, space: ConsensusSpace | LocalSpace) -> "Consensus":
@@ -262,16 +267,17 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         def of_rows(x: PyTree, block: Tiers) -> Array:
             return sum(summed_over(part, of_item, x) for part in block.parts) / total
 
+        (stack,) = self._stacks
         if by_rows:
-            counts = (p.used[: s.count].sum() for s in self._stacks for p in s.data.parts)
+            counts = (part.used[: stack.count].sum() for part in stack.data.parts)
             total = jnp.asarray(sum(counts), space.dtype)
         if isinstance(space, LocalSpace):
             return self._local_form(of_rows if by_rows else of_item, space, execution)
         regularizer = on_vector(self.regularizer, space)
         if not by_rows:
-            return ConsensusForm(of_item, self._stacks, regularizer, space, execution)
+            return ConsensusForm(of_item, stack, regularizer, space, execution)
         rows = RowLoss(of_item, total)
-        return ConsensusForm(of_rows, self._stacks, regularizer, space, execution, rows)
+        return ConsensusForm(of_rows, stack, regularizer, space, execution, rows, self._pieces)
 
     def _local_form(self, loss: Function, space: LocalSpace, execution: Execution) -> Form:
         def block(data: PyTree) -> LocalBlock:
@@ -284,9 +290,8 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             )
             return LocalBlock(lambda pair: loss(pair, data), h, rows)
 
-        form = LocalForm(
-            block, self._stacks, on_vector(self.regularizer, space.common), space, execution
-        )
+        h = on_vector(self.regularizer, space.common)
+        form = LocalForm(block, self._stacks[0], h, space, execution, self._pieces)
         return BlockTermsForm(form, h=self.regularizer) if space.rows else form
 
     def _block_name(self, index: int, count: int) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
+from jadmm._blocks.rows import Pieces, of_whole
 from jadmm._inputs.layout import Layout
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer
@@ -43,25 +44,41 @@ class ConsensusForm(Splitting):
     def __init__(
         self,
         loss: Callable[[Array, PyTree], Array],
-        stacks: Sequence[Stack],
+        stack: Stack,
         regularizer: Regularizer,
         space: ConsensusSpace,
         execution: Execution,
         rows: RowLoss | None = None,
+        pieces: Pieces | None = None,
     ) -> None:
-        self.block_loss, self.stacks, self.regularizer = loss, stacks, regularizer
-        self.space, self.execution = space, execution
-        self._rows = rows
-        self.size, self.count = space.size, sum(stack.count for stack in stacks)
-        like = jax.ShapeDtypeStruct((self.size,), space.dtype)
-        costs = [profile(loss, like, stack.example()) for stack in stacks]
-        self.mappers = [
-            Mapper(stack, execution, each.read, each.written + self.size)
-            for stack, each in zip(stacks, costs, strict=True)
-        ]
-        self.quadratic = all(each.degree <= 2 for each in costs)
-        self.written = sum(m.stack.count * (m.written - self.size) for m in self.mappers)
-        self.work = sum(m.stack.count * (m.read + m.written) for m in self.mappers)
+        """With `pieces`, the stack holds those, and `loss` is that of one."""
+        self._loss, self._rows, self._pieces = loss, rows, pieces
+        self.regularizer, self.space, self.execution = regularizer, space, execution
+        self.size, self.count = space.size, (pieces or stack).count
+        each = profile(loss, jax.ShapeDtypeStruct((self.size,), space.dtype), stack.example())
+        self._mapper = Mapper(stack, execution, each.read, each.written + self.size)
+        self.stacks, self.mappers = [stack], [self._mapper]  # of whole blocks
+        if pieces is not None:
+            self.stacks = list(pieces.classes)
+            self.mappers = [
+                Mapper(
+                    s, execution, s.data.length * each.read, s.data.length * self._mapper.written
+                )
+                for s in self.stacks
+            ]
+        self.quadratic = each.degree <= 2
+        self.read, self.written = stack.count * each.read, stack.count * each.written
+        self.work = self.read + self.written + stack.count * self.size
+
+    def summed(self, fn: Function) -> PyTree:
+        """`fn(gₖ)` for every block, where `fn` is linear in the function gₖ."""
+
+        def of_data(data: PyTree) -> PyTree:
+            return fn(BlockLoss(self._loss, data))
+
+        if self._pieces is None:
+            return self._mapper.map(of_data)
+        return self._pieces.summed(self._mapper, of_data)
 
     def map(self, fn: Function, *inputs: PyTree) -> PyTree:
         """`fn(gₖ, *inputs[k])` for every block, where `gₖ.data` is the block's data."""
@@ -94,18 +111,15 @@ class ConsensusForm(Splitting):
     def hessian(self, x: Array, active: Array) -> Array:
         """The sum of the active blocks' Hessians at x, as a matrix."""
 
-        def of_stack(mapper: Mapper) -> Array:
-            def share(g: BlockLoss, _: None) -> tuple[None, Array]:
-                if self._linear is None:
-                    return None, dense(hessian_times(g, x), x, mapper.written)
-                alone = jax.tree.map(lambda a: a[None], g.data)
-                return None, self._linear.hessian(x, False, alone, jnp.ones(1, bool))
+        def share(data: PyTree, _: None) -> tuple[None, Array]:
+            if self._linear is None:
+                return None, dense(hessian_times(BlockLoss(self._loss, data), x), x, mapper.written)
+            alone = jax.tree.map(lambda a: a[None], data)
+            return None, self._linear.hessian(x, False, alone, jnp.ones(1, bool))
 
-            written = self.size * (self.size if self.by_rows else mapper.written)
-            wider = replace(mapper, written=written)
-            return wider.accumulate(self._given_block(share), None, mapper.stack.share(active))[1]
-
-        return functools.reduce(jnp.add, map(of_stack, self.mappers))
+        mapper, active = self._mapper, active[self._pieces.owners] if self._pieces else active
+        written = self.size * (self.size if self.by_rows else mapper.written)
+        return replace(mapper, written=written).accumulate(share, None, active)[1]
 
     @functools.cached_property
     def _linear(self) -> RowLoss | None:
@@ -113,11 +127,12 @@ class ConsensusForm(Splitting):
         like, rows = jax.ShapeDtypeStruct((self.size,), self.space.dtype), self._rows
         if rows is None or self._gram_cost > super().hessian_cost:
             return None
-        return rows if all(rows.is_linear_model(like, stack) for stack in self.stacks) else None
+        return rows if rows.is_linear_model(like, self._mapper.stack) else None
 
     @property
     def _gram_cost(self) -> int:
-        rows = sum(stack.count * part.length for stack in self.stacks for part in stack.data.parts)
+        stack = self._mapper.stack
+        rows = stack.count * sum(part.length for part in stack.data.parts)
         return self.work + cost.product(self.size, rows, self.size)
 
     @property
@@ -131,18 +146,18 @@ class ConsensusForm(Splitting):
     def row_hessian(self, x: Array, positive: Array) -> Array:
         """If `by_rows`: the Hessian, or the same with each row's curvature `positive`."""
         assert self._linear is not None
-        share = functools.partial(self._linear.hessian, x, positive)
-        return functools.reduce(jnp.add, (mapper.total(share) for mapper in self.mappers))
+        return self._mapper.total(functools.partial(self._linear.hessian, x, positive))
 
     def _given_block(self, fn: Function) -> Function:
-        return lambda data, *rest: fn(BlockLoss(self.block_loss, data), *rest)
+        loss = self._loss if self._pieces is None else of_whole(self._loss, self._mapper.stack)
+        return lambda data, *rest: fn(BlockLoss(loss, data), *rest)
 
     def smooth(self, x: Array) -> Array:
-        return jnp.sum(self.map(lambda g: g(x)))
+        return jnp.sum(self.summed(lambda g: g(x)))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Every block's value and gradient at x."""
-        return self.map(lambda g: jax.value_and_grad(g)(x))
+        return self.summed(lambda g: jax.value_and_grad(g)(x))
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
         x = report.x
@@ -157,7 +172,7 @@ class ConsensusForm(Splitting):
     ) -> "ConsensusForm":
         """The same losses at x = linear(z), as functions of z, with this regulariser of z."""
         form = copy.copy(self)
-        form.block_loss = lambda z, data: self.block_loss(linear(z), data)
+        form._loss = lambda z, data: self._loss(linear(z), data)
         form.regularizer, form._linear = regularizer, None
         return form
 

@@ -3,6 +3,7 @@
 minimise Σₖ (gₖ(x, uₖ) + hₖ(uₖ)) + h(x).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
+from jadmm._blocks.mapper import Execution, Mapper, Stack
+from jadmm._blocks.rows import Pieces
 from jadmm._inputs.layout import Layout, layout_of
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer, joined, on_vector
@@ -43,24 +45,22 @@ class LocalForm(Form):
     def __init__(
         self,
         block: Callable[[PyTree], LocalBlock],
-        stacks: Sequence[Stack],
+        stack: Stack,
         common: Regularizer,
         space: LocalSpace,
         execution: Execution,
+        pieces: Pieces | None = None,
     ) -> None:
-        self.block, self.stacks, self.common = block, stacks, common
+        """With `pieces`, the stack holds those, and only a block's loss depends on its data."""
+        self.block, self.stack, self.common, self.pieces = block, stack, common, pieces
         self.space, self.execution = space, execution
         self.count, self.size = space.count, space.size
         self.pattern = space.pattern._replace(sharding=execution.sharding)
         self.examples: list[LocalBlock] = []  # for their flags only
-        costs = list(map(self._profile, stacks))
-        self.mappers = [
-            Mapper(stack, execution, each.read // stack.count, each.written // stack.count + 1)
-            for stack, each in zip(stacks, costs, strict=True)
-        ]
-        self.quadratic = all(each.degree <= 2 for each in costs)
-        self.written = sum(each.written for each in costs) + self.size
-        self.work = self.written + sum(each.read for each in costs)
+        read, written, degree = self._profile(stack)
+        self._mapper = Mapper(stack, execution, read // stack.count, written // stack.count + 1)
+        self.quadratic, self.written = degree <= 2, written + self.size
+        self.work = self.written + read
         self.regularizer = self._joint_regularizer() if space.width else common
 
     def _profile(self, stack: Stack) -> Profile:
@@ -120,25 +120,33 @@ class LocalForm(Form):
             return own._replace(rows=own.rows | {j: term(*row, image) for j, (row, image) in pairs})
 
         space = self.space.with_rows([*(rows.image for rows in self.space.rows), *images])
-        return LocalForm(block, self.stacks, on_vector(h.entrywise, common), space, self.execution)
+        return LocalForm(block, self.stack, on_vector(h.entrywise, common), space, self.execution)
 
     def split(self, v: Array) -> Pair:
         x, (u,) = self.pattern.split(v)
         return x, u
 
     def map(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
-        """`fn(block, *inputs[k])` for every block."""
-        rows = [groups[0] for groups in inputs]
+        """`fn(block, *inputs[k])` for every block. It must not use the loss."""
+        if self.pieces is None:
+            return self._summed(fn, *inputs)
+        return [jax.vmap(functools.partial(fn, self.block(None)))(*(each[0] for each in inputs))]
+
+    def _summed(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        """The same for an `fn` that does, and that adds up over a block's rows."""
 
         def on_block(data: PyTree, *rest: PyTree) -> PyTree:
             return fn(self.block(data), *rest)
 
-        return [merge(self.stacks, [m.map(on_block, *m.stack.share(rows)) for m in self.mappers])]
+        rows = [groups[0] for groups in inputs]
+        if self.pieces is None:
+            return [self._mapper.map(on_block, *rows)]
+        return [self.pieces.summed(self._mapper, on_block, *rows)]
 
     def at(self, fn: Function, v: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
         """`fn(block, what it sees of v, *inputs[k])` for every block."""
         x, u = self.split(v)
-        return self.map(lambda block, u, *rest: fn(block, (x, u), *rest), [u], *inputs)
+        return self._summed(lambda block, u, *rest: fn(block, (x, u), *rest), [u], *inputs)
 
     def merge(self, per_group: Sequence[PyTree]) -> PyTree:
         return per_group[0]

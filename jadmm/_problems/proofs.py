@@ -31,7 +31,7 @@ _SHORT_OF_FAR = 0.6  # the power of `far` whose fourth power is still finite
 _LEVEL = 0.8  # the power of ε by which a row may tilt along a ray: 24 last places in float32
 _STEEP = 0.6  # and that by which the slope must exceed its terms, which no such tilt explains
 # A conflict is none if it is within so many last places of its terms. One within the share to which
-# data in a file are written, as in Maros and Mészáros's, waits until the run has failed to converge.
+# data in a file are written, as in Maros and Mészáros's, counts only once the run has failed.
 _ROUNDED, _WRITTEN = 10, 1e-10
 _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no part of a ray
 

@@ -122,7 +122,7 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
         """f at x, with the spread of the blocks' gradients as it is `known` from another point."""
 
         def total(x: Array) -> tuple[Array, Array]:
-            values = form.map(lambda g: g(x))
+            values = form.summed(lambda g: g(x))
             return values.sum(), jnp.abs(values).sum()
 
         (value, magnitude), gradient = jax.value_and_grad(total, has_aux=True)(x)
@@ -288,6 +288,5 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
 def _is_worth_pooling(form: ConsensusForm | SharingForm | LocalForm) -> bool:
     if not isinstance(form, ConsensusForm):
         return isinstance(form, LocalForm)
-    read = sum(mapper.stack.count * mapper.read for mapper in form.mappers)
     entries = form.count * form.size
-    return form.count > 1 and entries >= _FEWEST_ENTRIES and read < _WIDEST_BLOCK * entries
+    return form.count > 1 and entries >= _FEWEST_ENTRIES and form.read < _WIDEST_BLOCK * entries

@@ -88,7 +88,10 @@ class LocalConsensus(PaperConsensus):
             return local.block(data).loss((v[:size], v[size:]))
 
         super().__init__(
-            ConsensusForm(loss, local.stacks, local.common, space, local.execution), solver
+            ConsensusForm(
+                loss, local.stack, local.common, space, local.execution, None, local.pieces
+            ),
+            solver,
         )
         if solver.inner is not None and (rows or not local.examples[0].regularizer.absent):
             raise ValueError("inner must be None if there are terms, or a regularizer in local")

@@ -42,7 +42,7 @@ def method_for(form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> 
     problem = view.problem if view.problem.h.absent else view.problem.with_h_as_term()
     room = execution.room if metric in ("auto", "dense") else min(execution.room, _SMALL)
     run = cost.LONGEST_RUN if _is_a_programme(problem) else _PENALISED_RUN
-    budget = run * (cost.OVERHEAD + _PRODUCTS * 2 * sum(problem.cost))
+    budget = run * (cost.device().overhead + _PRODUCTS * 2 * sum(problem.cost))
 
     def affordable(inverted: bool, factors: int) -> System | None:
         systems = (system for system in _systems(problem, inverted) if system.order <= room)

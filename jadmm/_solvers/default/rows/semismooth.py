@@ -45,8 +45,8 @@ _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this fa
 _STRICT = 0.25  # of the usual allowance for rounding, for a residual that is steady
 _STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
-_OFFSET = 10
-_COARSEST = 0.01
+_OFFSET = 10  # times the norms that are free of offsets, beyond which the whole ones count as one
+_COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
 
 
@@ -222,8 +222,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
     def _offset_free(
         self, image: Array, z: Array, y: Array, lowest: Array, root: Array
     ) -> tuple[Array, Array]:
-        """Norms for the rows and for y. An offset in x swells the first, but not the rows' distances
-        from their bounds and minimisers. A constant in the costs swells only the equations' y.
+        """Norms for the rows and for y. An offset in x swells the first, but not the distances
+        from the rows' bounds and minimisers. A constant in the costs swells only the equations' y.
         """
         lower, upper = self.problem.bounds()
         room = jnp.minimum(z - lower, upper - z)
