@@ -16,11 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import baseline
 from benchmarks.harness.baseline import Outcome, Part
-from benchmarks.suites import cutest, disguises, qps, statuses, sweep, tables
+from benchmarks.suites import cutest, disguises, nonlinear, qps, statuses, sweep, tables
 
 CORPORA = {
     "tables": tables.outcomes,
     "cutest": cutest.outcomes,
+    "nonlinear": nonlinear.outcomes,
     "sweep": sweep.outcomes,
     "statuses": statuses.outcomes,
     "disguises": disguises.outcomes,

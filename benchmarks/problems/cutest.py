@@ -16,11 +16,12 @@ from scipy.optimize import Bounds, minimize
 
 import jadmm
 
-_COLLECTIONS = {
-    "_unconstrained_minimisation": "unconstrained_minimisation_problems",
-    "_bounded_minimisation": "bounded_minimisation_problems",
-    "_quadratic_problems": "bounded_quadratic_problems",
-}
+# The folders of sif2jax, each with the name of a list of problems.
+WITHOUT_ROWS = (
+    ("_unconstrained_minimisation", "unconstrained_minimisation_problems"),
+    ("_bounded_minimisation", "bounded_minimisation_problems"),
+    ("_quadratic_problems", "bounded_quadratic_problems"),
+)
 MOST_VARIABLES = 20_000
 MANY_VARIABLES = 1000
 EVALUATIONS = 10_000  # for each solver: jadmm's default limit
@@ -36,12 +37,12 @@ def register(name: str, folder: Path) -> None:
 
 
 @functools.cache
-def catalogue() -> dict[str, str]:
+def catalogue(collections: tuple = WITHOUT_ROWS) -> dict[str, str]:
     """The module of each problem, by name."""
     root, modules = Path(importlib.util.find_spec("sif2jax").origin).parent, {}
     register("sif2jax", root)
     register("sif2jax.cutest", root / "cutest")
-    for folder, listing in _COLLECTIONS.items():
+    for folder, listing in collections:
         package = f"sif2jax.cutest.{folder}"
         register(package, root / "cutest" / folder)
         body = ast.parse((root / "cutest" / folder / "__init__.py").read_text("utf-8")).body

@@ -14,6 +14,16 @@ from jadmm._results.state import State
 from jadmm._results.status import Status, explanation
 
 _MOST_NAMED = 5  # blocks, which fit on a line
+_LOCALLY_INFEASIBLE = (
+    "No feasible point was found. With nonlinear constraints that does not show that there is "
+    "none, since the violation may have a local minimum here: try another start. It is largest in"
+)
+
+
+@compiled
+def _is_affine(job: Job, state: State) -> bool:
+    with job.opened(state._space) as engine:
+        return engine.form.is_affine
 
 
 @compiled
@@ -42,10 +52,11 @@ def complaint(problem: Problem, job: Job, begin: Begin, solution: Solution) -> s
         return text + _named(problem, "Not finite at the start", _faults(job, begin()[0].state))
     if status == Status.INFEASIBLE and np.isposinf(solution.objective):  # a set is empty
         return text + _named(problem, "The bounds cross in", _faults(job, begin()[0].state))
-    if status == Status.INFEASIBLE:
-        return text + _named(
-            problem, "The conflict is in", _conflicts(job, solution.state, begin()[0].target)
-        )
+    if status == Status.INFEASIBLE or (
+        status == Status.STALLED and not _is_affine(job, solution.state)
+    ):
+        lead = "The conflict is in" if status == Status.INFEASIBLE else _LOCALLY_INFEASIBLE
+        return text + _named(problem, lead, _conflicts(job, solution.state, begin()[0].target))
     return text
 
 

@@ -103,12 +103,14 @@ def proved(
     start = problem.regularizer.admit(form.lifted_point(state._origin, None))
     size, ended = jnp.abs(v).max(), status > Status.MAX_ITERS
     unbounded, fallen = when(
-        watch.unbounded, lambda _: is_unbounded(problem, start, v, watch.point), (no, no)
+        form.is_affine and watch.unbounded,
+        lambda _: is_unbounded(problem, start, v, watch.point),
+        (no, no),
     )
     if not form.may_be_infeasible:  # otherwise the iterates may have left the feasible set
         fallen &= ended & ~(objective >= 0)
         unbounded |= fallen & ((size > far(v)) | (objective < -(far(v) ** 2)))
-    if form.may_be_infeasible and engine.iteration.seeks_feasibility:
+    if form.may_be_infeasible and form.is_affine and engine.iteration.seeks_feasibility:
         iterate, is_new = engine.iteration.toward_feasibility(state._iterate, state._origin)
         is_new &= unbounded & (status != Status.MAX_ITERS) & (target.tol > 0)
         state = state._replace(_iterate=choose(is_new, iterate, state._iterate))
@@ -121,6 +123,8 @@ def proved(
         point = select(
             gone, form.lifted_point(0 * state._origin, None), form.lifted_point(report.x, None)
         )
-        infeasible = is_infeasible(problem, problem.regularizer.admit(point), report.ray, ended)
+        infeasible = is_infeasible(
+            problem, problem.regularizer.admit(point), report.ray, ended, form.is_affine
+        )
         status = select(infeasible, jnp.int32(Status.INFEASIBLE), status)
     return state, watch._replace(point=v, unbounded=no, infeasible=no), status

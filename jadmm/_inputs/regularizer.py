@@ -41,6 +41,7 @@ class Regularizer:
     polyhedral: bool = False  # in each entry it is linear, but for bounds and at most one kink
     piecewise_quadratic: bool = False  # it is that, plus a quadratic that is least at the kink
     rounded: bool = False  # or, in entries without bounds, the kink may be rounded as Huber's is
+    smooth: bool = False  # it is convex and has a gradient everywhere
     finite: bool = False  # h has no set, so any x is feasible
     of_boxes: bool = False  # it is joined from parts whose sets are boxes
     indicator: bool = False  # h is 0 on a set and inf outside it
@@ -193,6 +194,7 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         polyhedral=separable and all_are("_polyhedral", operator),
         piecewise_quadratic=separable and all_are("_piecewise_quadratic", operator),
         rounded=all_are("_rounded", operator),
+        smooth=all_are("_smooth", operator),
         finite=all_are("_finite", operator),
         indicator=all_are("_indicator", operator),
     )

@@ -15,14 +15,11 @@ from jadmm._inputs.node import PyTree
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.vectors import all_finite
 from jadmm._problems.block_terms import Blockwise
-from jadmm._problems.form import Report
 from jadmm._problems.local_form import LocalForm
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._problems.two_block import Term, TwoBlock, View
 from jadmm.prox._polyhedra import written_out
-
-_BLAMED = 0.1  # of the largest share in a proof of infeasibility; what is left of the others fades
 
 
 class WithRows(Protocol):
@@ -55,7 +52,8 @@ class BlockTermsForm(RowsForm):
             return rows.join(inner.at(lambda block, v: block.rows[j].apply(v), x))
 
         pattern = rows.pattern._replace(sharding=inner.execution.sharding)
-        return Term(apply, g, rows.size, pattern=pattern)
+        affine = j not in inner.nonlinear
+        return Term(apply, g, rows.size, pattern=pattern, affine=affine, name=f"terms[{j}]")
 
     def by_blocks(self, rows: Array) -> tuple[list[dict[int, Array]], Array | None]:
         """For each group, the rows of each term, with an axis of blocks; and the limit's."""
@@ -75,7 +73,7 @@ class BlockTermsForm(RowsForm):
         parts = [self.inner.space.rows[j].join([group[j] for group in groups]) for j in self.places]
         return self.problem.join(parts if limit is None else [*parts, limit])
 
-    def _per_block(self, rows: Array) -> Array:
+    def _per_part(self, rows: Array) -> Array:
         """The sum of each block's, and then that of the limit's."""
         own, limit = jnp.zeros(self.count, rows.dtype), self.by_blocks(rows)[1]
         if self.places:
@@ -91,15 +89,6 @@ class BlockTermsForm(RowsForm):
             return ~all_finite(0 * x[0], *(value(t.g, t.apply(seen)) for t in block.rows.values()))
 
         return self.inner.faults(x) | self.inner.merge(self.inner.at(is_faulty, x))
-
-    def conflicts(self, report: Report) -> Array:
-        """By their shares in Farkas's sum, of the violations times the multiplier's direction."""
-        image = self.image(report.x)
-        violation = image - self.problem.admit(image)
-        shares = self._per_block(
-            jnp.abs(violation * (violation if report.ray is None else report.ray))
-        )
-        return shares > _BLAMED * shares.max()
 
     def two_block(self) -> View:
         def of_blocks(x: Array, multiplier: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.composite_form import CompositeForm, CompositeSpace
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
+from jadmm._problems.least_squares_form import LeastSquaresForm
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_residual import TOL
 from jadmm._problems.sparse_rows import band_of
@@ -33,8 +34,9 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
 
     Args:
         loss: smooth in x, possibly nonconvex, and returning a real scalar; or None.
-        terms: pairs of C and g. C is a matrix (dense, BCOO or SciPy), a linear function of x, or
-            None for the identity. g is an operator from `jadmm.prox`.
+        terms: pairs of C and g. C is a matrix (dense, BCOO or SciPy), any smooth function of x,
+            or None for the identity. g is an operator from `jadmm.prox`. So `(c, Box(l, u))` is
+            l ≤ c(x) ≤ u, and `(residuals, SquaredL2(1.0))` is nonlinear least squares.
         regularizer: h, an operator, or None. The answer lies in its set.
         args: further arguments of `loss` and `x_step`, traced like data.
         x_step: your own solver for ADMM's x step, such as an FFT. `x_step(targets, rho, *args)`
@@ -135,7 +137,11 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         problem = TwoBlock(
             loss, terms, h, like, self.x_step and x_step, layout.shape, band=self._band
         )
-        return CompositeForm(problem, space, execution)
+        if not problem.is_affine and self.x_step is not None:
+            raise ValueError("x_step is for ADMM, which needs the map of every term to be linear")
+        form = CompositeForm(problem, space, execution)
+        is_fit = not problem.is_affine and all(term.g.smooth for term in terms)
+        return LeastSquaresForm(form) if is_fit else form
 
     def _placed(self, mesh: Mesh) -> "Composite":
         return self._replace(_terms=tuple(term.placed(mesh) for term in self._terms))

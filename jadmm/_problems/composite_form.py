@@ -57,9 +57,15 @@ class CompositeForm(RowsForm, Splitting):
     def faults(self, x: Array) -> Array:
         own = all_finite(*jax.value_and_grad(self.smooth)(x), self.regularizer.value(x))
         rows = jnp.stack(self.problem.each(lambda _, v: all_finite(v), self.image(x)))
+        return self._in_places(~(rows & jnp.isfinite(self._values(x)))).at[0].set(~own)
+
+    def _in_places(self, of_terms: Array) -> Array:
+        """After a place for the loss, and with zeros for the terms that have no rows."""
         places = jnp.int32([j + 1 for j, image in enumerate(self.space.images) if image.size])
-        faults = jnp.full(1 + len(self.space.images), False).at[0].set(~own)
-        return faults.at[places].set(~(rows & jnp.isfinite(self._values(x))))
+        return jnp.zeros(1 + len(self.space.images), of_terms.dtype).at[places].set(of_terms)
+
+    def _per_part(self, rows: Array) -> Array:
+        return self._in_places(jnp.stack(self.problem.each(lambda _, v: v.sum(), rows)))
 
     def outer_prox(self, v: Array, step: Array) -> Array:
         return self.problem.prox(v, jnp.broadcast_to(step, v.shape))

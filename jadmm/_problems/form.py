@@ -55,6 +55,7 @@ class Form(ABC):
     written: int  # of those
     has_constraints = False  # and so multipliers
     may_be_infeasible = False
+    is_affine = True  # every term's map is
     quadratic = False  # the smooth part is known to be
     pattern: Pattern | None = None  # of its Hessian, if that is an arrow
 
@@ -86,7 +87,7 @@ class Form(ABC):
         """Which blocks are not finite at x."""
 
     def conflicts(self, report: Report) -> Array | None:
-        """Which blocks, and whether the limit, make it infeasible; None if it has no such parts."""
+        """Which of the parts that `faults` has, and whether the limit, make it infeasible."""
         return None
 
     def answer(self, x: Array) -> PyTree:

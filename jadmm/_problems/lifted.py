@@ -1,5 +1,5 @@
-"""A problem as min f(v) + h(v) subject to r(v) = 0, for an affine r: what derivatives and the
-proofs of infeasibility and unboundedness need of any family.
+"""A problem as min f(v) + h(v) subject to r(v) = 0: what derivatives and the proofs of
+infeasibility and unboundedness need of any family.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ class Lifted(NamedTuple):
     smooth: Callable[[Array], Array]
     residual: Callable[[Array], Array] | None  # None without constraints
     regularizer: Regularizer
-    linear: Callable[[Array], Array] | None = None  # r without its constant
+    linear: Callable[[Array], Array] | None = None  # r less its constant; 0 in nonlinear rows
     is_curved: bool = True  # f is not known to be linear
 
     def saddle(self, v: Array, multiplier: Array | None) -> Array:

@@ -16,7 +16,7 @@ from jadmm._blocks.rows import Pieces
 from jadmm._inputs.layout import Layout, layout_of
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer, joined, on_vector
-from jadmm._inputs.tracing.inspection import Profile, profile, require_linear
+from jadmm._inputs.tracing.inspection import Profile, is_affine, profile
 from jadmm._linalg import arrow
 from jadmm._linalg.probes import row_norms
 from jadmm._linalg.vectors import all_finite, dot, norm
@@ -57,6 +57,7 @@ class LocalForm(Form):
         self.count, self.size = space.count, space.size
         self.pattern = space.pattern._replace(sharding=execution.sharding)
         self.examples: list[LocalBlock] = []  # for their flags only
+        self.nonlinear: set[int] = set()  # the places of the terms whose maps are
         read, written, degree = self._profile(stack)
         self._mapper = Mapper(stack, execution, read // stack.count, written // stack.count + 1)
         self.quadratic, self.written = degree <= 2, written + self.size
@@ -78,7 +79,8 @@ class LocalForm(Form):
             def apply(v: Array, term: Term = term) -> Array:
                 return term.apply((v[:size], v[size:]))
 
-            require_linear(apply, jnp.append(*pair), f"C of terms[{j}]")
+            if not is_affine(apply, jnp.append(*pair)):
+                self.nonlinear.add(j)
         self.examples = [block]
         return block.loss(pair)
 

@@ -36,7 +36,9 @@ _ROUNDED, _WRITTEN = 10, 1e-10
 _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no part of a ray
 
 
-def is_infeasible(problem: Lifted, v: Array, direction: Array | None, ended: Array) -> Array:
+def is_infeasible(
+    problem: Lifted, v: Array, direction: Array | None, ended: Array, affine: bool
+) -> Array:
     """Whether ⟨d, r⟩ is positive all over the set. d is the `direction`, or else r(v).
 
     Where ⟨d, r⟩ has a slope in a free variable, that must be below √ε of its terms, and is then
@@ -69,6 +71,8 @@ def is_infeasible(problem: Lifted, v: Array, direction: Array | None, ended: Arr
         return _levelled(d, -descent, adjoint, linear, units), proved
 
     d = residual if direction is None else direction
+    if not affine:  # the proof rests on the linear rows alone
+        d = select(terms > 0, d, 0)
     begin = ratio(d, jnp.abs(d).max()), jnp.zeros((), bool)
     return repeat(lambda carry: ~carry[1], attempt, begin, _POLISHINGS)[1]
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadmm._linalg.equilibration import imbalance
+from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose, repeat
 from jadmm._linalg.probes import probe_like, row_norms
 from jadmm._linalg.vectors import ZERO, dot, epsilon, far, norm, ratio, rounding, select
@@ -151,6 +152,16 @@ class Rows:
         lost = epsilon(y) * jnp.minimum(norm(y * self.norms), price)
         return jnp.abs(y) + ratio(_FAINT / self.tol * lost, self.norms)
 
+    def blur(self, x: Array, y: Array) -> Array:
+        """What the rounding of x adds to those sizes, through the gradient that a held row meets.
+
+        It matters only at a degenerate minimum, where the gradient and y vanish slowly together.
+        """
+        problem, (lower, upper) = self.problem, self.problem.bounds()
+        noise = ROW_ROUNDING * epsilon(x) * row_norms(hessian_times(problem.f, x), jnp.abs(x))
+        lost = ratio(row_norms(problem.linear, noise), self.norms**2)
+        return select((y != 0) | (lower == upper), lost / self.tol, 0)
+
     def stiffness(self, y: Array) -> Map:
         """Products with the Hessian of a quadratic that has g's slope at w, and its minimiser.
 
@@ -186,6 +197,7 @@ def measure_with_rows(
     infeasibility = relative(rows.violation, rows.lengths).max()
     magnitude = jnp.abs(value) + jnp.abs(values).sum()
     size = magnitude + jnp.abs(problem.h.value(x))
+    blur = rows.blur(x, y) if problem.degree > 2 else None
 
     def judged(y: Array) -> tuple[Measure, Array]:
         """Also the rows whose multiplier may be noise."""
@@ -211,9 +223,9 @@ def measure_with_rows(
         )
         price = problem.adjoint(y)
         evaluation = Evaluation(value, gradient + price, norm(gradient) + norm(price), magnitude)
-        spread = cancelled(gradient, price) + row_norms(
-            problem.adjoint, rows.sizes(y, size / jnp.maximum(rows.largest, 1))
-        )
+        sizes = rows.sizes(y, size / jnp.maximum(rows.largest, 1))
+        sizes = sizes if blur is None else sizes + blur
+        spread = cancelled(gradient, price) + row_norms(problem.adjoint, sizes)
         given = x, evaluation, spread, landscape, report.step, target, thorough
         found, shares = measure(*given, delta, dot(lack, rows.image))
         touched = problem.linear(select(shares > _NOISE, probe_like(x), 0)) != 0

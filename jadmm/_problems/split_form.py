@@ -13,7 +13,7 @@ from jax import Array, lax
 from jadmm._blocks.mapper import Execution, Mapper, Stack, merge
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer
-from jadmm._inputs.tracing.inspection import is_multiple, profile, require_linear
+from jadmm._inputs.tracing.inspection import is_affine, is_multiple, profile
 from jadmm._linalg.lanczos import extreme_eigenvalues
 from jadmm._linalg.vectors import all_finite
 from jadmm._problems.block_terms import Blockwise
@@ -48,6 +48,7 @@ class SplitForm(Splitting):
         self.count, self.size = sum(self.space.counts), self.space.size
         self.traits: list[Traits] = []
         self.examples: list[Piece] = []  # one of each group, for their flags only
+        self.nonlinear: set[int] = set()  # the places of the terms whose maps are
         self.mappers = [self._inspect(group) for group in range(len(self.stacks))]
         self.written = sum(m.stack.count * m.written for m in self.mappers)
         self.work = self.written + sum(m.stack.count * m.read for m in self.mappers)
@@ -63,10 +64,9 @@ class SplitForm(Splitting):
     def _inspect(self, group: int) -> Mapper:
         def block(x: Array, data: PyTree) -> tuple[Array, Array]:
             piece = self.piece(group, data)
-            if callable(piece.terms.A):
-                require_linear(piece.apply, x, "A")
-            for j, term in piece.rows.items():
-                require_linear(term.apply, x, f"C of terms[{j}]")
+            if callable(piece.terms.A) and not is_affine(piece.apply, x):
+                raise ValueError("A must be a linear function of x, and is not")
+            self.nonlinear |= {j for j, term in piece.rows.items() if not is_affine(term.apply, x)}
             self.examples.append(piece)
             dense = isinstance(piece.terms.A, Columns)
             multiple = is_multiple(piece.apply, x) and not piece.terms.may_vanish

@@ -15,7 +15,7 @@ from jadmm._inputs.arguments import Matrix, shape_of
 from jadmm._inputs.layout import Layout, is_inexact, layout_of
 from jadmm._inputs.node import Function, Node, PyTree, describe, is_array
 from jadmm._inputs.regularizer import Regularizer, on_vector, require_operator
-from jadmm._inputs.tracing.inspection import require_linear
+from jadmm._inputs.tracing.inspection import is_affine
 from jadmm._inputs.tracing.reader import Reader, shapes_of
 from jadmm._problems.sparse_rows import entries_of
 from jadmm._problems.two_block import Term
@@ -108,11 +108,10 @@ class StatedTerm(Node):
             return image.pack(self._image(of_x.frozen(x))) if multiple is None else x
 
         multiple = 1.0 if self.function is None and self.matrix is None else None
-        if self.function is not None:
-            require_linear(
-                apply, jax.ShapeDtypeStruct((of_x.size,), of_x.dtype), f"C of {self.name}"
-            )
-        term = Term(apply, flat_operator(self.g, image, self.name), image.size, multiple)
+        like = jax.ShapeDtypeStruct((of_x.size,), of_x.dtype)
+        affine = self.function is None or is_affine(apply, like)
+        g = flat_operator(self.g, image, self.name)
+        term = Term(apply, g, image.size, multiple, affine=affine, name=self.name)
         if self.matrix is None or len(of_x.shape) != 1 or not image.is_real:
             return term
         if entries := entries_of(self.matrix, of_x.dtype):

@@ -17,14 +17,14 @@ import numpy as np
 from jax import Array
 
 from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
-from jadmm._inputs.tracing.inspection import Profile, profile
+from jadmm._inputs.tracing.inspection import NOT_POLYNOMIAL, Profile, profile
 from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.banded import Band
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.sparse_gram import Entries
-from jadmm._linalg.vectors import far
+from jadmm._linalg.vectors import dot, far
 
 Map = Callable[[Array], Array]
 T = TypeVar("T")
@@ -42,6 +42,7 @@ class Term(NamedTuple):
     pattern: Pattern | None = None  # of its rows, if blocks have them
     affine: bool = True  # otherwise `apply` is any smooth function; see `TwoBlock.linearised`
     tangent: Map | None = None  # `apply` without any offset that it hides, once that is known
+    name: str = "regularizer"  # for messages
 
     def image(self, x: Array) -> Array:
         return self.apply(x) + self.offset if isinstance(self.offset, Array) else self.apply(x)
@@ -96,8 +97,13 @@ class TwoBlock:
 
     @property
     def degree(self) -> int:
-        """That of f as a polynomial; large if it is not known to be one."""
-        return self.of_f.degree
+        """That of the Lagrangian in x, as a polynomial; large if it is not known to be one."""
+        return self.of_f.degree if self.is_affine else NOT_POLYNOMIAL
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether every term is. If not, only `linearised` has `linear` and `adjoint`."""
+        return all(term.affine for term in self.terms)
 
     @functools.cached_property
     def cost(self) -> tuple[int, int]:
@@ -162,16 +168,16 @@ class TwoBlock:
     def with_tangents(self) -> "TwoBlock":
         """For terms whose `apply` is a user's function, which may hide an offset."""
         zero = jnp.zeros(self.like.shape, self.like.dtype)
-        return replace(self, terms=[term.with_tangent(zero) for term in self.terms])
+        return replace(self, terms=[t.with_tangent(zero) if t.affine else t for t in self.terms])
 
-    def linearised(self, x: Array, y: Array, penalty: Array) -> "TwoBlock":
+    def linearised(self, x: Array, y: Array | None = None) -> "TwoBlock":
         """The problem with each row replaced by its tangent at x; itself, if all are affine.
 
-        The rows' departure d from their tangents moves into f, as ⟨y, d⟩ + ½⟨d, penalty·d⟩. So at
-        x, f keeps its gradient and gets the Hessian of the Lagrangian (Murtagh and Saunders,
+        Given y, the rows' departure d from their tangents is added to f, as ⟨y, d⟩.
+        So at x, f keeps its gradient and gets the Hessian of the Lagrangian (Murtagh and Saunders,
         Math. Program. Study 16, 1982).
         """
-        if all(term.affine for term in self.terms):
+        if self.is_affine:
             return self
 
         def tangent(term: Term) -> Term:
@@ -179,10 +185,11 @@ class TwoBlock:
             return term._replace(apply=lambda v: value + linear(v - x), affine=True, tangent=linear)
 
         flat = replace(self, terms=[term if term.affine else tangent(term) for term in self.terms])
+        if y is None:
+            return flat
 
         def lagrangian(f: Map, v: Array) -> Array:
-            departure = self.image(v) - flat.image(v)
-            return f(v) + jnp.sum((y + penalty / 2 * departure) * departure)
+            return f(v) + dot(y, self.image(v) - flat.image(v))
 
         structure = self.structure and self.structure._replace(
             own=functools.partial(lagrangian, self.structure.own)

@@ -47,12 +47,20 @@ class Solver(Node):
         return problem
 
     def _iteration(self, form: Form) -> Iteration:
+        self._require_affine(form)
         if not isinstance(form, Splitting):
             raise TypeError(
                 f"solver is {type(self).__name__}, but only Accelerated, Exact and Linearized take "
                 "blocks with local, terms or limit"
             )
         return Generic(form, self)
+
+    def _require_affine(self, form: Form) -> None:
+        if not form.is_affine:
+            raise TypeError(
+                f"solver is {type(self).__name__}, which needs linear constraints, but the map of "
+                "a term is not a linear function of x: use the default solver"
+            )
 
     def _remedy(self, status: Status) -> str:
         """What its own settings can do about that status."""

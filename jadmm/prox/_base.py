@@ -48,6 +48,7 @@ class Prox(Node):
     _polyhedral = False  # convex, and in each entry linear but for bounds and at most one kink
     _piecewise_quadratic = False  # it is that, plus a quadratic that is least at the kink
     _rounded = False  # or it has no bounds, and its kink is rounded as Huber's is
+    _smooth = False  # convex, with a gradient everywhere
     _finite = False  # everywhere
     __array_ufunc__ = None  # so that a NumPy number times an operator comes to `__rmul__`
 

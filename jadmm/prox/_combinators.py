@@ -35,6 +35,7 @@ class Composed(Prox):
     _indicator = _inherited("_indicator")
     _polyhedral = _inherited("_polyhedral")
     _piecewise_quadratic = _inherited("_piecewise_quadratic")
+    _smooth = _inherited("_smooth")
     _finite = _inherited("_finite")
 
     @property

@@ -39,7 +39,7 @@ class L1(Radial):
 class SquaredL2(Radial):
     """½ Σ weight·|xᵢ|²."""
 
-    convex = _piecewise_quadratic = True
+    convex = _piecewise_quadratic = _smooth = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -70,7 +70,7 @@ class ElasticNet(Radial):
 class Huber(Radial):
     """Σ weight·(½|xᵢ|² up to |xᵢ| = delta, and delta·(|xᵢ| − delta/2) beyond)."""
 
-    convex = _piecewise_quadratic = _rounded = True
+    convex = _piecewise_quadratic = _rounded = _smooth = True
     _parameters = ("weight", "delta")
 
     def __init__(self, weight: PyTree = 1.0, delta: PyTree = 1.0) -> None:

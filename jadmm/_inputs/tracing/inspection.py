@@ -29,7 +29,7 @@ _UPDATES["dynamic_update_slice"] = slice(2, None)
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _RENAMING = {"reshape", "squeeze", "slice", "neg", "copy", "convert_element_type"}
 _FREE = {"stop_gradient", "reshape", "squeeze"}  # they write nothing
-_NOT_POLYNOMIAL = 99  # any degree above 2 would do
+NOT_POLYNOMIAL = 99  # any degree above 2 would do
 
 
 class Profile(NamedTuple):
@@ -52,17 +52,18 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
     )
 
 
-def require_linear(fn: Function, like: Array | jax.ShapeDtypeStruct, name: str) -> None:
-    """Raise unless `fn` has degree 1 or less, or JAX can transpose it with no derivative lost."""
-    jaxpr, refusal = inlined(fn, like).jaxpr, f"{name} must be a linear function of x, and is not"
+def is_affine(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether `fn` has degree 1 or less, or JAX can transpose it with no derivative lost."""
+    jaxpr = inlined(fn, like).jaxpr
     if max(_degrees(jaxpr, [1])) <= 1:
-        return
+        return True
     if _cuts_derivatives(jaxpr, [True]):
-        raise ValueError(refusal)
+        return False
     try:
         jax.eval_shape(lambda x: jax.linear_transpose(fn, x)(fn(x)), like)
-    except (NotImplementedError, AssertionError, ValueError) as error:
-        raise ValueError(refusal) from error
+    except Exception:  # each primitive refuses with an error of its own
+        return False
+    return True
 
 
 def _cuts_derivatives(jaxpr: core.Jaxpr, inputs: list[bool]) -> bool:
@@ -135,7 +136,7 @@ def _degree(eqn: core.JaxprEqn, operands: list[int]) -> int:
         return highest
     if name == "convert_element_type" and eqn.params["new_dtype"].kind in "fc":
         return highest
-    return _NOT_POLYNOMIAL
+    return NOT_POLYNOMIAL
 
 
 def _exponent(eqn: core.JaxprEqn) -> object:

@@ -3,6 +3,7 @@
 from jadmm._problems.consensus_form import ConsensusForm
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Form
+from jadmm._problems.least_squares_form import LeastSquaresForm
 from jadmm._problems.local_form import LocalForm
 from jadmm._problems.problem import Problem
 from jadmm._problems.rows_form import RowsForm
@@ -56,7 +57,7 @@ class Accelerated(BuiltIn):
             return IncrementalConsensus(form, self.metric)
         if partial and isinstance(form, SharingForm):
             return CoordinateSharing(form, self.metric)
-        assert isinstance(form, ConsensusForm | SharingForm | LocalForm)
+        assert isinstance(form, ConsensusForm | SharingForm | LocalForm | LeastSquaresForm)
         return SmoothAlgorithm(form, self.metric, partial)
 
     def _stacked(self, problem: Problem, space: Space) -> Problem:

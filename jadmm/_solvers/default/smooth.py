@@ -23,6 +23,7 @@ from jadmm._linalg.matrices import Dense, Matrix
 from jadmm._linalg.vectors import norm, select
 from jadmm._problems.consensus_form import ConsensusForm, summed
 from jadmm._problems.form import Curvature, Report
+from jadmm._problems.least_squares_form import GaussNewton, LeastSquaresForm
 from jadmm._problems.local_form import LocalForm
 from jadmm._problems.residual import Evaluation, Target
 from jadmm._problems.sharing_form import SharingForm
@@ -34,7 +35,8 @@ from jadmm._solvers.metrics.damped_hessian import DampedHessian
 from jadmm._solvers.metrics.metric import Hessian, Metric
 from jadmm._solvers.stagnation import Stagnation
 
-_NEWTON = "proximal Newton method"
+SmoothForm = ConsensusForm | SharingForm | LocalForm | LeastSquaresForm
+
 # Writing K gradients costs more than reading the data if a block has fewer entries of data than the
 # first per variable, and all gradients have more than the second. Chosen on PCA and the networks.
 _WIDEST_BLOCK, _FEWEST_ENTRIES = 16, 2**14
@@ -89,16 +91,16 @@ class Iterate(NamedTuple):
 
 
 class SmoothAlgorithm(SearchAlgorithm[Iterate]):
-    form: ConsensusForm | SharingForm | LocalForm
+    form: SmoothForm
 
-    def __init__(
-        self, form: ConsensusForm | SharingForm | LocalForm, metric: str, scheduled: bool
-    ) -> None:
+    def __init__(self, form: SmoothForm, metric: str, scheduled: bool) -> None:
         super().__init__(form, metric, scheduled)
         self.scheduled = scheduled
         self.stages = 1 if self.plan.handover is None else 2
+        is_fit = isinstance(form, LeastSquaresForm)
+        self.newton = "Gauss-Newton method" if is_fit else "proximal Newton method"
         if self.plan.is_newton and not scheduled:
-            self.name = _NEWTON
+            self.name = self.newton
         self.takes_flat_steps = self.plan.is_newton and not scheduled and suits(self.h)
         # The steps need only the sum of the blocks' gradients. Where the yₖ are expensive, `solve`
         # brings them up to date at its checks; `step` shows them after each iteration.
@@ -106,7 +108,7 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.name, _NEWTON
+        return self.name, self.newton
 
     def ran(self, iterate: Iterate) -> Array | int:
         return self.stage_due(iterate) * (iterate.search.stagnation.seen > 0)
@@ -131,6 +133,9 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
 
     def _hessian(self, x: Array) -> Hessian:
         form, product = self.form, hessian_times(self.form.smooth, x)
+        if isinstance(form, LeastSquaresForm):
+            model = GaussNewton(form.problem, x)
+            return Hessian(model.times, lambda _: Dense(model.matrix()))
 
         def matrix(convex: Array) -> Matrix:
             if form.pattern is not None:
@@ -285,7 +290,7 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
     left = entered
 
 
-def _is_worth_pooling(form: ConsensusForm | SharingForm | LocalForm) -> bool:
+def _is_worth_pooling(form: SmoothForm) -> bool:
     if not isinstance(form, ConsensusForm):
         return isinstance(form, LocalForm)
     entries = form.count * form.size

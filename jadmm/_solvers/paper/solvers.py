@@ -58,6 +58,7 @@ class _Paper(BuiltIn):
         return Settings(self._exact, self.rho, self.lipschitz, self.schedule, self.sequential)
 
     def _iteration(self, form: Form) -> Algorithm:
+        self._require_affine(form)
         settings = self._settings()
         if isinstance(form, ConsensusForm):
             plain = (Algorithm2 if self._exact else Algorithm3)(form, settings)

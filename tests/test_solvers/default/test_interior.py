@@ -1,6 +1,5 @@
 """The interior point method, when it is chosen, and the ways to write one problem."""
 
-import dataclasses
 
 import cvxpy as cp
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 from problems import close
 from scipy import sparse
-from scipy.optimize import NonlinearConstraint, linprog, minimize
+from scipy.optimize import linprog
 from sklearn.isotonic import isotonic_regression
 
 import jadmm
@@ -275,34 +274,3 @@ def test_like_blocks_are_stacked():
         return str(jax.make_jaxpr(lambda: jadmm.solve(problem, start).objective)()).count("\n")
 
     assert lines(20) < 1.1 * lines(5)
-
-
-def test_rows_may_be_smooth_functions():
-    """Hock and Schittkowski's problem 71, whose rows are a product and a sum of squares."""
-
-    def loss(x):
-        return x[0] * x[3] * x[:3].sum() + x[2]
-
-    def rows(x):
-        return jnp.stack([x.prod(), x @ x])
-
-    start, limits = np.array([1.0, 5, 5, 1]), prox.Box(np.array([25, 40.0]), np.array([np.inf, 40]))
-    problem = Composite(loss, [(np.ones((2, 4)), limits)], prox.Box(1, 5))
-    form = problem._form(problem._space(start), Execution(fixed_problem=True, room=4))
-    term = form.problem.terms[0]._replace(apply=rows, matrix=None, affine=False)
-    form.problem = dataclasses.replace(form.problem, terms=[term])
-    method = Accelerated()._iteration(form)
-
-    @jax.jit
-    def run(x):
-        memory = method.entered(method.start(x)).memory
-        return jax.lax.fori_loop(0, 25, lambda _, memory: method.step(memory), memory).candidate
-
-    found = run(start)
-    constraint = [
-        NonlinearConstraint(np.prod, 25, np.inf),
-        NonlinearConstraint(np.linalg.norm, *[40**0.5] * 2),
-    ]
-    expected = minimize(loss, start, bounds=[(1, 5)] * 4, constraints=constraint, tol=1e-12)
-    assert method.name == INTERIOR and found.residual < 1e-8
-    close(found.x, expected.x, 1e-5)

@@ -42,9 +42,10 @@ class ActiveSet:
     """Of one answer. Nothing that it reads from the memory has a derivative."""
 
     def __init__(self, system: System, memory: Memory) -> None:
-        self.system, self.problem = system, system.problem
         self.memory = memory = lax.stop_gradient(memory)
         now, kinks, eps = memory.candidate, memory.kinks, epsilon(memory.shift)
+        self.problem = system.problem
+        self.system = system.of(self.problem.linearised(now.x, now.y))
         self.curvature, sharp = kinks.plus_curvature(jnp.zeros_like(now.z), 1), kinks.exists
         if kinks.compliance is not None:  # a rounded kink holds no row, but curves g
             inside = (kinks.slopes[3] < now.y) & (now.y < kinks.slopes[2])
@@ -79,7 +80,7 @@ class ActiveSet:
     def conditions(self, x: Array, change: Array) -> Pair:
         _, y, rows = self.variables(x, change)
         y += select((self.curvature == 0) & ~self.held, change, 0)
-        return jax.grad(self.problem.f)(x) + self.problem.adjoint(y), rows
+        return jax.grad(self.problem.f)(x) + self.problem.linearised(x).adjoint(y), rows
 
     def _places(self) -> Array:
         """Of the kinks, as functions of the problem's data."""
@@ -105,7 +106,7 @@ class ActiveSet:
 
     def solve(self, factor: PyTree, rhs: Array, target: Array) -> Pair:
         """The linearised conditions. What cannot be verified is NaN."""
-        problem, x, eps = self.problem, self.memory.candidate.x, epsilon(rhs)
+        problem, x, eps = self.system.problem, self.memory.candidate.x, epsilon(rhs)
         nearness = select(self.held, 0, 1 / (self.typical * self.slack**2))
         central = eps**_FAINT * self.typical * ratio(nearness, nearness.max())
 

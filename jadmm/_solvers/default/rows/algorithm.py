@@ -127,7 +127,7 @@ class RowsAlgorithm(Algorithm[Iterate[M]]):
         y = self.view.multiplier(y)
         if not self.problem.terms[-1].is_h:
             return y
-        rest = jax.grad(self.problem.f)(x) + self.view.problem.adjoint(y)
+        rest = jax.grad(self.problem.f)(x) + self.view.problem.linearised(x).adjoint(y)
         return self.problem.join([*self.view.problem.split(y), select(y.any(), -rest, 0)])
 
     def _without_h(self, rows: Array) -> Array:
@@ -238,7 +238,8 @@ class RowsAlgorithm(Algorithm[Iterate[M]]):
             objective=self.form.objective(self._translated(iterate).x),
             lagrangian=values + dot(now.y + dual / 2, residual),
             primal_residual=norm(residual),
-            stationarity=dot(residual, residual) + norm(problem.adjoint(dual)) ** 2,
+            stationarity=dot(residual, residual)
+            + norm(problem.linearised(now.x).adjoint(dual)) ** 2,
         )
 
     def certificate(self, iterate: Iterate[M]) -> Certificate:

@@ -1,11 +1,12 @@
 """Which method and which linear system a problem with rows gets. It is decided while tracing.
 
-1. If the user gave an x step, or the x step is one prox, ADMM takes that.
-2. If every operator is piecewise quadratic, and a factorisation is affordable, the interior point
+1. If a term's map is nonlinear, the interior point method, with an exact system if that fits.
+2. If the user gave an x step, or the x step is one prox, ADMM takes that.
+3. If every operator is piecewise quadratic, and a factorisation is affordable, the interior point
    method.
-3. If every prox has a derivative, and its Newton steps cost less than a run of ADMM is expected to,
+4. If every prox has a derivative, and its Newton steps cost less than a run of ADMM is expected to,
    the augmented Lagrangian method.
-4. Otherwise ADMM: with a factorisation if that is affordable, or else with conjugate gradients.
+5. Otherwise ADMM: with a factorisation if that is affordable, or else with conjugate gradients.
 
 A factorisation is affordable if it fits in memory, and all those of a run cost less than a run of
 ADMM with conjugate gradients is expected to. Only this file knows the kinds of system.
@@ -37,10 +38,19 @@ _SMALL = 1000  # the order up to which a matrix takes too little memory for a me
 
 def method_for(form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> RowsAlgorithm:
     view, execution = form.two_block(), form.execution
-    if (direct := direct_step(view.problem)) is not None:
+    if form.is_affine and (direct := direct_step(view.problem)) is not None:
         return ADMM(form, view, partial, direct)
     problem = view.problem if view.problem.h.absent else view.problem.with_h_as_term()
     room = execution.room if metric in ("auto", "dense") else min(execution.room, _SMALL)
+    if not form.is_affine:
+        _require_kinks(problem)
+        exact = _systems(problem, False)[0]
+        return Interior(
+            form,
+            view,
+            partial,
+            exact if exact.order <= room else Iterative(problem, execution.unrolled),
+        )
     run = cost.LONGEST_RUN if _is_a_programme(problem) else _PENALISED_RUN
     budget = run * (cost.device().overhead + _PRODUCTS * 2 * sum(problem.cost))
 
@@ -56,6 +66,20 @@ def method_for(form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> 
         return AugmentedLagrangian(form, view, partial, direct_system)
     system = system or Iterative(problem, execution.unrolled)
     return ADMM(form, view, partial, Newton(system, execution.unrolled))
+
+
+def _require_kinks(problem: TwoBlock) -> None:
+    """The interior point method takes no other operators, and no other takes nonlinear rows."""
+    nonlinear = next(term.name for term in problem.terms if not term.affine)
+    for term in problem.terms:
+        if not term.g.piecewise_quadratic:
+            raise ValueError(
+                f"the map of {nonlinear} is nonlinear, so every operator must act on real entries "
+                "one by one, as Box, NonNegative, L1, Hinge, Pinball, SquaredL2, ElasticNet and "
+                f"Huber do; but that of {term.name} does not. Write a set as constraints, such as "
+                "(lambda x: jnp.sum(x**2), prox.Box(upper=1.0)) for a ball, and put a smooth "
+                "penalty in the loss"
+            )
 
 
 def _for_newton_steps(system: System, room: int, run: int) -> Direct | None:

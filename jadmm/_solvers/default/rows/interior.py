@@ -6,7 +6,7 @@ as if each had a copy, so that the path is the same for any number of them.
 
 - If the matrix is not positive definite, the iteration only raises a shift of the Hessian. So on a
   nonconvex problem the steps lead to a minimum, and away from a saddle point.
-- If f is not quadratic, several step lengths are tried at once.
+- Unless f is quadratic and the rows are linear, `line_search.py` chooses the length of the step.
 - The rows are relaxed, so a step always exists. If no point is feasible, y grows along Farkas's
   direction; if the problem is unbounded, x grows along a ray. The driver verifies either.
   No scaling can foresee which entries of a row will matter, as with a big constant. So a row that
@@ -30,7 +30,7 @@ import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg.equilibration import typical
-from jadmm._linalg.hessian import by_columns, hessian_times
+from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose
 from jadmm._linalg.probes import probe_like, row_norms
 from jadmm._linalg.vectors import (
@@ -40,7 +40,7 @@ from jadmm._linalg.vectors import (
     dot,
     epsilon,
     norm,
-    rounding,
+    ratio,
     row_sum,
     select,
 )
@@ -53,6 +53,7 @@ from jadmm._problems.two_block import TwoBlock, View
 from jadmm._solvers.default.rows.algorithm import Candidate, Iterate
 from jadmm._solvers.default.rows.direction import FADED, Equations, Linearisation
 from jadmm._solvers.default.rows.kinks import Kinks
+from jadmm._solvers.default.rows.line_search import searched
 from jadmm._solvers.default.rows.path import Path
 from jadmm._solvers.default.rows.scaling import Scaling, is_idle, scaling_of
 from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
@@ -62,7 +63,6 @@ from jadmm._solvers.systems.system import C, System
 
 _FIRST_SHIFT, _SHIFT_RISE, _SHIFT_FALL = 1e-4, 8, 3  # Wächter and Biegler's
 # The rest were chosen on Maros and Mészáros's QPs, the random splits and the known statuses.
-_LENGTHS, _TRUSTED = 12, 4  # halvings of a step that are tried; and from which the shift rises
 _LAG, _TIGHTENING = 100, 10  # a row's δ shrinks by the second, if it lags by the first
 _ROOM = 10  # of the first slacks and duals over typical ones; too little costs more than too much
 _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y beside their first sizes
@@ -71,7 +71,8 @@ _SMALLEST = 1e-4  # of that room after a start at an answer, and of x or y besid
 _NEGLIGIBLE = 2.0**-52
 _OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
 _STEADY = 0.1  # the share by which such a slope may change, and to which it must fall to be gone
-_BLOATED = 10  # times the gradients of f and g, past which y's terms excuse no dual residual
+_BLOATED = 10  # times the gradients of f and g, past which y is not to be trusted
+_BESIDE = 0.1  # of x; chosen on CUTEst
 
 
 class Memory(NamedTuple, Generic[C]):
@@ -108,8 +109,9 @@ class Interior(SecondOrder[Memory]):
     def init(self, x: Array, y: Array | None) -> Memory:
         problem, bounds = self.problem, self.problem.bounds()
         zeros = jnp.zeros_like(bounds[0])
-        problem = problem.linearised(x, zeros, zeros + 1)
-        image, (value, gradient) = problem.image(x), jax.value_and_grad(problem.f)(x)
+        if not problem.is_affine:  # the scales must not rest on a slope that vanishes just at x
+            problem = problem.linearised(x + _BESIDE * x * probe_like(x))
+        image, (value, gradient) = self.problem.image(x), jax.value_and_grad(problem.f)(x)
         kinks, scaling = Kinks.of(problem, *bounds), scaling_of(problem, x, gradient, *bounds)
         z, root, count = jnp.clip(image, *bounds), jnp.sqrt(scaling.weights), problem.rows**0.5
         sizes = self._sizes(kinks, scaling, x, image, z, gradient)
@@ -120,7 +122,7 @@ class Interior(SecondOrder[Memory]):
             misfit = jnp.abs(root * (image - problem.prox(image + steps * y, steps))).max() / length
             misfit += jnp.abs((gradient + problem.adjoint(y)) / scaling.units).max() / price
             room *= lax.stop_gradient(select(y.any(), jnp.clip(misfit, _SMALLEST, 1), 1))
-        path = Path.near(problem, kinks, x, y, room * length / root, room * price * root)
+        path = Path.near(self.problem, kinks, x, y, room * length / root, room * price * root)
         rho, zero = price / length, jnp.zeros_like(length)
         residual = select(all_finite(image, value, gradient), zero + 1, jnp.nan)
         rest = zero, zeros, rho, rho * scaling.weights, Stagnation.new(x.dtype)
@@ -172,7 +174,7 @@ class Interior(SecondOrder[Memory]):
         if not self.fixed:
             kinks, gradient = Kinks.of(problem, *problem.bounds()), jax.grad(problem.f)(x)
             memory = memory._replace(kinks=kinks, image=problem.image(x), gradient=gradient)
-        constants = lax.stop_gradient(self.system.constants(x))
+        constants = lax.stop_gradient(self.system.constants(x)) if problem.is_affine else None
         return iterate._replace(memory=memory._replace(constants=constants))
 
     def left(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
@@ -217,20 +219,21 @@ class Interior(SecondOrder[Memory]):
         root = jnp.sqrt(before.rho)
         values = memory.image, memory.gradient
         scales = before.penalties, root * memory.scaling.units, shift, memory.tightening
-        at = Linearisation(old, memory.kinks, *values, *scales)
         system, constants = self.system, memory.constants
-        model = problem.linearised(old.x, row_sum(old.y), before.penalties)
-        if model is not problem:
-            system = system.of(model)
+        if not problem.is_affine:
+            old, y = _moderated(problem, memory)
+            system = system.of(problem.linearised(old.x, y))
             constants = system.constants(old.x)
-        found = Equations(system, constants, at, self.unrolled).step()
+        at = Linearisation(old, memory.kinks, *values, *scales)
+        equations = Equations(system, constants, at, self.unrolled)
+        found = equations.step()
         path, trusted = found.path, found.definite
-        if model.degree > 2 or model is not problem:
-            path, far_enough = _searched(model, at, path, memory.has_ray)
+        if problem.degree > 2:
+            path, far_enough = searched(problem, equations, path, memory.has_ray)
             trusted &= far_enough
         image, (value, gradient) = problem.image(path.x), jax.value_and_grad(problem.f)(path.x)
         gradient = select(memory.has_ray, memory.gradient, gradient)
-        terms = row_norms(model.linear, abs(path.x))
+        terms = row_norms(system.problem.linear, abs(path.x))
         new = memory._replace(path=path, image=image, gradient=gradient, slope=found.slope * root)
         same = abs(new.slope - memory.slope) < _STEADY * new.slope
         new = new._replace(steady=select(same, new.slope, memory.steady))
@@ -320,7 +323,7 @@ class Interior(SecondOrder[Memory]):
         path, eps, (length, slopes, size) = memory.path, epsilon(z), norms
         root, gradient = jnp.sqrt(memory.scaling.weights), memory.gradient
         miss = jnp.maximum(abs(memory.image - z) - eps * (ROW_ROUNDING * abs(z) + 2 * terms), 0)
-        slope = gradient + self.problem.linearised(path.x, y, root).adjoint(y)
+        slope = gradient + self.problem.linearised(path.x).adjoint(y)
         gap = abs(dot(slope, move)) + select(memory.kinks.paired, path.slacks * path.duals, 0).sum()
         errors = jnp.stack([norm(root * miss), norm(slope / memory.scaling.units), gap])
         # Rounding in x excuses nothing where the Hessian is not definite to working precision.
@@ -339,34 +342,18 @@ def _offset_free(path: Path, kinks: Kinks, vanishing: Path, root: Array, whole: 
     return jnp.clip(select(own > 0, own, _SMALLEST * whole), epsilon(root) * whole, whole)
 
 
-def _searched(
-    problem: TwoBlock, at: Linearisation, new: Path, ignored: Array
-) -> tuple[Path, Array]:
-    """The best of several steps toward `new`, and whether the quadratic model held so far.
+def _moderated(problem: TwoBlock, memory: Memory) -> tuple[Path, Array]:
+    """The path with a moderate y for its equations, and the y for the Hessian of the Lagrangian.
 
-    The merit function is Newton's model of the barrier problem, with f itself in place of its
-    own model, unless f is `ignored`.
+    A large y needs a large shift, which makes the next y larger still. So the constraints' y is
+    scaled down if it pulls far harder than the objective does. At an answer the two are equal.
     """
-    old, f = at.path, problem.f
-    move = jax.tree.map(jnp.subtract, new, old)
-    rest = dot(move.slacks * old.duals / old.slacks, move.slacks)
-    rest += at.shift * dot(at.units * move.x, at.units * move.x)
-    change = problem.linear(move.x)
-    if at.kinks.quadratic is not None:
-        rest += dot(at.kinks.quadratic[0] * change, change)
-    if at.kinks.compliance is not None:
-        rest += dot(at.kinks.compliance * move.y, move.y)
-    decrement = rest + dot(hessian_times(f, old.x)(move.x), move.x)
-    lengths = jnp.asarray(np.r_[0.5 ** np.arange(_LENGTHS), 0], old.x.dtype)
-    written = problem.cost[1]
-    values = by_columns(lambda j: f(old.x + lengths[j] * move.x), len(lengths), written)
-    values = select(ignored, 0, values)
-    # As in an exact penalty function, a step earns what it removes of the rows' residuals.
-    removed = at.kinks.plus_give(at.kinks.per_kink(at.kinks.signs * move.slacks), move.y) - change
-    slope = dot(at.gradient, move.x) + decrement + dot(abs(new.y), abs(removed))
-    merit = values - values[-1] - lengths * slope + lengths**2 / 2 * rest
-    noise = rounding(abs(values[-1]) + dot(abs(at.gradient), abs(old.x)))
-    best = jnp.argmin(select(lax.is_finite(merit), merit, jnp.inf))
-    best = jnp.where(merit[0] <= noise - decrement / 4, 0, best)
-    t = lax.stop_gradient(lengths[best])
-    return jax.tree.map(lambda v, change: v + t * change, old, move), best < _TRUSTED
+    path, kinks, units = memory.path, memory.kinks, memory.scaling.units
+    below, above, *between = jnp.unstack(path.y)
+    slopes = sum(between, jnp.zeros_like(below))
+    rows = jnp.stack([below + above, kinks.plus_slope(slopes, memory.image)])
+    pull, own = jnp.unstack(jax.vmap(problem.linearised(path.x).adjoint)(rows) / units)
+    share = ratio(_BLOATED * norm(own + memory.gradient / units), norm(pull))
+    share = lax.stop_gradient(select(pull.any(), jnp.minimum(share, 1), 1))
+    y = select(kinks.paired[: len(path.y)], path.y, share * path.y)
+    return path._replace(y=y), share * (below + above) + slopes

@@ -22,9 +22,8 @@ from jadmm._problems.row_residual import TOL
 from jadmm._results.status import Status
 from jadmm._solvers.default.rows.algorithm import Iterate, RowsAlgorithm, Scaled
 
-# A method has stopped gaining once so many steps leave that share of the residual.
+# A method has stopped gaining once, below the default tol, so many steps leave that share.
 _GAIN, _TRIES = 0.1, 4  # chosen on the disguises; a degenerate programme leaves 0.4
-_NEAR = 10  # times the default tol, from where such steps count
 
 
 class Accuracy(NamedTuple):
@@ -53,7 +52,7 @@ class Accuracy(NamedTuple):
         tol = TOL[old.dtype]
         kept = (self.residual <= tol) & (old < new) & ~self.is_final(tol)
         best = choose(kept, (self.residual, self.errors, old), (residual, errors, new))
-        gains = (residual < _GAIN * self.residual) | (best[0] > _NEAR * tol)
+        gains = (residual < _GAIN * self.residual) | (best[0] > tol)
         tries = select(gains, 0, self.tries + 1)
         return Accuracy(*best, tries), ~kept
 
