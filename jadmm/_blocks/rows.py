@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jadmm._blocks.mapper import Mapper, Stack, rows_at
@@ -111,6 +112,9 @@ class Pieces(Node):
     @property
     def count(self) -> int:
         return sum(stack.count for stack in self.classes)
+
+    def placed(self, mesh: Mesh) -> "Pieces":
+        return self._replace(classes=tuple(stack.place(mesh) for stack in self.classes))
 
     def summed(self, mapper: Mapper, fn: Function, *inputs: PyTree) -> PyTree:
         """For each block k, the sum of `fn(piece, *inputs[k])` over its pieces."""

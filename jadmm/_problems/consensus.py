@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax import Array
+from jax.sharding import Mesh
 
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._blocks.rows import Pieces, Tiers, deal, split, summed_over
@@ -293,6 +294,10 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         h = on_vector(self.regularizer, space.common)
         form = LocalForm(block, self._stacks[0], h, space, execution, self._pieces)
         return BlockTermsForm(form, h=self.regularizer) if space.rows else form
+
+    def _placed(self, mesh: Mesh) -> "Consensus":
+        placed = super()._placed(mesh)
+        return placed._replace(_pieces=self._pieces and self._pieces.placed(mesh))
 
     def _block_name(self, index: int, count: int) -> str:
         labels = self._labels.values

@@ -46,9 +46,9 @@ def test_ways_to_write_an_identity(C):
         lambda x: x.at[x.argmax()].set(0),
     ],
 )
-def test_a_map_that_is_not_linear_is_refused(C):
-    with pytest.raises(ValueError, match=r"C of terms\[0\] must be a linear function"):
-        jadmm.solve(Composite(distance, [(C, prox.L1())]), V)
+def test_a_map_that_is_not_linear_is_not_taken_for_one(C):
+    with pytest.raises(TypeError, match="not a linear function"):
+        jadmm.solve(Composite(distance, [(C, prox.L1())]), V, jadmm.Exact())
 
 
 def test_what_has_no_rows_is_ignored():

@@ -57,7 +57,8 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
     own, added, free = eps**_FLAT * diagonal, metric.damping * diagonal, None
     if not h.absent:
         steps = 1 / diagonal
-        free = jax.jvp(lambda v: h.prox(v, steps), (x + steps * subgradient,), (steps,))[1] > 0
+        nearest, moves = jax.jvp(lambda v: h.prox(v, steps), (x + steps * subgradient,), (steps,))
+        free = (moves > 0) | (nearest != x)  # rounding may have carried it just past a kink
     if not h.indicator:
         assert free is not None
         subgradient = select(free, jax.grad(h.value)(x), subgradient)
@@ -151,10 +152,10 @@ def _along(
     gains = jnp.minimum(here - values, shares * -first)
     longest = select(gains > allowed, shares, 0).max()
     misfit = abs(slopes - first - shares * secant).max()
-    fits = (misfit <= _MISFIT * secant) & curved & (first**2 > 2 * lost * secant)
+    fits = (misfit < _MISFIT * secant) & (first**2 > 2 * lost * secant)
     # A step is not taken if it would end where rounding hides every slope, as along a ray.
     is_near = eps**2 * square <= magnitude
-    length = select(is_near & curved, select(fits, -first / secant, longest), 0)
+    length = select(is_near, select(fits, -first / secant, select(curved, longest, 0)), 0)
     if share is not None:  # up to a kink, a steady slope above the gradient's rounding is enough
         noise = lost + eps * jnp.sqrt(magnitude * square)
         steady = (share < 1) & is_near & (-last > noise) & (misfit <= _MISFIT * -first)
