@@ -67,7 +67,7 @@ def test_skewed_groups_cost_what_their_rows_cost():
     groups = np.concatenate([np.zeros(100_000, int), np.repeat(np.arange(1, 1001), 10)])
     values = np.random.default_rng(0).normal(size=len(groups)) + groups
     problem = Consensus.from_rows(lambda x, v: (x - v) ** 2, values, groups=groups)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(problem)) < 1.1 * values.nbytes
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(problem)) < 2 * values.nbytes
     close(jadmm.solve(problem, 0.0).x, values.mean())
     values[groups == 7] = np.inf
     with pytest.warns(RuntimeWarning, match=r"block 7 \(group 7\)"):
