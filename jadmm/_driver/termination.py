@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jadmm._driver.divergence import Watch
 from jadmm._driver.job import Engine
-from jadmm._linalg.loops import choose
+from jadmm._linalg.loops import choose, zeros_like_result
 from jadmm._linalg.vectors import dot, far, select
 from jadmm._problems.proofs import has_empty_set
 from jadmm._problems.residual import Target
@@ -57,8 +57,12 @@ class Verdict(NamedTuple):
     def new(engine: Engine, state: State, target: Target) -> "Verdict":
         zero, never, best = 0 * target.tol, jnp.int32(-1), None
         if engine.iteration.keeps_best:
-            report = engine.iteration.report(state._iterate, target)
-            best = Best(report.x, report.multiplier, report.split, zero, zero, zero)
+
+            def answer() -> tuple[Array, Array | None, Array | None]:
+                report = engine.iteration.report(state._iterate, target)
+                return report.x, report.multiplier, report.split
+
+            best = Best(*zeros_like_result(answer), zero, zero, zero)  # the first check replaces it
         excused = none = jnp.int32(0)
         if (progress := engine.iteration.progress(state._iterate)) is not None:
             excused = select(progress.is_over(0), progress.stagnation.idle, 0)
@@ -77,14 +81,14 @@ def has_stalled(engine: Engine, state: State, verdict: Verdict, target: Target) 
 
 
 def verify(engine: Engine, state: State, before: Verdict, target: Target, last: Array) -> Verdict:
-    report = engine.iteration.report(state._iterate, target)
+    report = engine.iteration.for_check(state._iterate, target)
     over, stalled = state.iteration >= last, has_stalled(engine, state, before, target)
     settled, peak = report.settled | over | stalled, jnp.fmax(before.watch.peak, report.size)
     reached = target._replace(origin=jnp.maximum(target.origin, peak))
     found = engine.form.measure(report, reached, settled)
-    # Hidden descent may be missed at one check of many, so what an earlier one found still counts.
-    refuted = (found.objective > before.ceiling) & (before.ceiling < far(peak))
-    found = found._replace(residual=jnp.maximum(found.residual, refuted * 2 * target.tol))
+    if report.may_hide_descent:  # one check may miss it, so what an earlier one found still counts
+        refuted = (found.objective > before.ceiling) & (before.ceiling < far(peak))
+        found = found._replace(residual=jnp.maximum(found.residual, refuted * 2 * target.tol))
     if report.least_residual is not None:
         found = found._replace(residual=jnp.maximum(found.residual, report.least_residual))
     rounds = state.iteration if state._clock is None else state._clock.rounds

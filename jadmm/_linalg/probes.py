@@ -22,20 +22,20 @@ def probe_like(x: Array, number: Array | None = None) -> Array:
     """Fixed pseudo-random entries of size 0.5 to 1.5 and either sign; others for each `number`."""
     if x.size <= _WIDEST_BATCH and number is None:
         return jnp.asarray(_probes(x.shape, x.dtype))
-    first = jnp.uint32(0 if number is None else number) * jnp.uint32(x.size)
+    first = np.uint32(1) if number is None else jnp.uint32(number) * jnp.uint32(x.size) + 1
     return _hashed(lax.iota(jnp.uint32, x.size) + first, x.dtype).reshape(x.shape)
 
 
 def _probes(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """As constants, which leave nothing to compile."""
-    return _hashed(np.arange(math.prod(shape), dtype=np.uint32), dtype).reshape(shape)
+    return _hashed(np.arange(1, math.prod(shape) + 1, dtype=np.uint32), dtype).reshape(shape)
 
 
 def _hashed(places: A, dtype: np.dtype) -> A:
-    bits = (places + np.uint32(1)) * np.uint32(0x9E3779B1)
+    bits = places * np.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
-    uniform = ((bits ^ (bits >> 13)) >> 16).astype(dtype) / 32768 - 1
-    return uniform + (uniform >= 0).astype(dtype) - 0.5
+    bits = (bits ^ (bits >> 13)) >> 16
+    return (bits + (bits & 32768)).astype(dtype) / 32768 - 1.5
 
 
 def _jittered(probe: A, jitter: float) -> A:

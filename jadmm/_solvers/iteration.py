@@ -129,6 +129,10 @@ class Iteration(ABC, Generic[It]):
     @abstractmethod
     def report(self, iterate: It, target: Target) -> Report: ...
 
+    def for_check(self, iterate: It, target: Target) -> Report:
+        """The report, with the method's own judgement of it, which only a check reads."""
+        return self.report(iterate, target)
+
     @abstractmethod
     def record(self, iterate: It) -> Record: ...
 

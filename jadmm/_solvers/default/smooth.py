@@ -242,8 +242,8 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
         point = point._replace(evaluation=point.evaluation._replace(terms=terms))
         return iterate._replace(search=iterate.search._replace(point=point), split=split)
 
-    def report(self, iterate: Iterate, target: Target) -> Report:
-        report, metric = super().report(iterate, target), iterate.search.metric
+    def for_check(self, iterate: Iterate, target: Target) -> Report:
+        report, metric = self.report(iterate, target), iterate.search.metric
         if self.pooled and isinstance(self.form, ConsensusForm):
             report = report._replace(settled=self.is_ready(iterate, target))
         elif iterate.split.values is not None:

@@ -1,6 +1,5 @@
 """The interior point method, when it is chosen, and the ways to write one problem."""
 
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp

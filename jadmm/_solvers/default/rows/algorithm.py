@@ -23,7 +23,7 @@ from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import TwoBlock, View
 from jadmm._results.certificate import UNCOVERED, Certificate
 from jadmm._results.solution import Record
-from jadmm._results.status import Status, first_of
+from jadmm._results.status import RUNNING, Status, first_of
 from jadmm._solvers.default.rows.scaling import Scaling
 from jadmm._solvers.iteration import Active, Algorithm, Drift, Progress
 from jadmm._solvers.stagnation import Stagnation
@@ -211,15 +211,21 @@ class RowsAlgorithm(Algorithm[Iterate[M]]):
             step=1 / jnp.max(now.penalties),
             settled=jnp.ones((), bool),
             size=iterate.first_size,
-            failure=first_of((~lax.is_finite(now.residual), Status.NON_FINITE)),
+            failure=jnp.int32(RUNNING),
             residual=now.residual,
             rho=iterate.rho,
             lipschitz=iterate.rho,
             split=stated.rows_from(self.problem, now.z),
             penalties=stated.rows_from(self.problem, jnp.broadcast_to(now.penalties, now.z.shape)),
             ray=self.view.shown(now.x, ray, ray)[2],
-            curvature=self._curvature(iterate),
         )
+
+    def for_check(self, iterate: Iterate[M], target: Target) -> Report:
+        failure = first_of(
+            (~lax.is_finite(self.candidate(iterate.memory).residual), Status.NON_FINITE)
+        )
+        report = self.report(iterate, target)
+        return report._replace(failure=failure, curvature=self._curvature(iterate))
 
     def _curvature(self, iterate: Iterate[M]) -> Curvature | None:
         """The variables' units, if they were equilibrated and are those of the form's x."""

@@ -185,8 +185,8 @@ class Interior(SecondOrder[Memory]):
         same = jax.tree.leaves(jax.tree.map(jnp.array_equal, kinks, iterate.memory.kinks))
         return drift._replace(change=select(jnp.stack(same).all(), drift.change, jnp.inf))
 
-    def report(self, iterate: Iterate[Memory], target: Target) -> Report:
-        return super().report(iterate, target)._replace(may_hide_descent=False)
+    def for_check(self, iterate: Iterate[Memory], target: Target) -> Report:
+        return super().for_check(iterate, target)._replace(may_hide_descent=False)
 
     def _curvature(self, iterate: Iterate[Memory]) -> None:
         return None

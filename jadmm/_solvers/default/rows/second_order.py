@@ -83,8 +83,8 @@ class SecondOrder(RowsAlgorithm[M]):
     def is_ready(self, iterate: Iterate[M], tol: Array) -> Array:
         return iterate.memory.accuracy.is_final(tol)
 
-    def report(self, iterate: Iterate[M], target: Target) -> Report:
-        report, doubt = super().report(iterate, target), iterate.memory.accuracy.doubt
+    def for_check(self, iterate: Iterate[M], target: Target) -> Report:
+        report, doubt = super().for_check(iterate, target), iterate.memory.accuracy.doubt
         ends = iterate.memory.has_ray & (doubt <= target.tol)
         return report._replace(
             least_residual=select(iterate.age > 0, doubt, 0),

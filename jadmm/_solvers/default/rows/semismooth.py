@@ -227,7 +227,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         """
         lower, upper = self.problem.bounds()
         room = jnp.minimum(z - lower, upper - z)
-        room = root * select(room < far(z) / 2, room, abs(z - lowest))
+        ways = self.problem.each(lambda t, v: abs(v) if t.g.finite else 0.0, z - lowest)
+        room = root * select(room < far(z) / 2, room, self.problem.join(ways))
         room = typical(room, room > rounding(abs(root * z)), robust=True) * z.size**0.5
         wholes = jnp.stack([norm(root * image), norm(y / root)])
         own = _OFFSET * jnp.stack([room, norm(select(lower < upper, y / root, 0))])
