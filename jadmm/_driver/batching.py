@@ -74,7 +74,7 @@ def _apart(args: T, batched: T) -> tuple[list[Array], Callable[[list[Array]], T]
     def joined(own: list[Array]) -> T:
         rest = iter(own)
         pairs = zip(leaves, flags, strict=True)
-        return tree.unflatten([next(rest) if flag else leaf for leaf, flag in pairs])
+        return jax.tree.unflatten(tree, [next(rest) if flag else leaf for leaf, flag in pairs])
 
     return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], joined
 
@@ -130,7 +130,9 @@ def in_rounds(
         jobs, joined = _apart(job, batched[0])
         leaves, tree = jax.tree.flatten(run)
         pairs = zip(leaves, jax.tree.leaves(batched[1]), strict=True)
-        runs = tree.unflatten([a if is_own else lax.broadcast(a, [count]) for a, is_own in pairs])
+        runs = jax.tree.unflatten(
+            tree, [a if is_own else lax.broadcast(a, [count]) for a, is_own in pairs]
+        )
         example = jobs, runs, np.zeros(count, np.int32)
         width, apply = _Group.of(lambda own: advance(joined(own[0]), *own[1:]), example, count)
         lengths = jnp.full(width, _ROUND if width > 1 else jnp.iinfo(jnp.int32).max, jnp.int32)

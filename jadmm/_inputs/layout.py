@@ -134,7 +134,7 @@ class Layout(Node):
     def example_variables(self) -> PyTree:
         """The shapes and dtypes of the result of `variables`."""
         slots = (slot and jax.ShapeDtypeStruct(*slot) for slot in self.slots)
-        return _without_static(jax.tree.unflatten(self.treedef, slots))
+        return without_static(jax.tree.unflatten(self.treedef, slots))
 
     def frozen(self, vector: Array) -> PyTree:
         """`unpack`, with leaves such as strings left as `Static`, so `jax.jit` can return it."""
@@ -147,10 +147,10 @@ class Layout(Node):
 
     def variables(self, vector: Array) -> PyTree:
         """The user's pytree with None for each leaf that is not a variable."""
-        return _without_static(jax.tree.unflatten(self.treedef, self._leaves(vector)))
+        return without_static(jax.tree.unflatten(self.treedef, self._leaves(vector)))
 
 
-def _without_static(tree: PyTree) -> PyTree:
+def without_static(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: None if is_static(leaf) else leaf, tree, is_leaf=is_static)
 
 

@@ -15,7 +15,7 @@ References:
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,19 @@ from jadmm._linalg.matrices import Cholesky, Dense, padded, with_least_shift
 from jadmm._linalg.vectors import all_finite, diagonal, pieces, select
 
 T = TypeVar("T")
+
+
+class Sparsity(Protocol):
+    """What the rule of cost needs to know of a matrix that is not dense."""
+
+    @property
+    def probes(self) -> int: ...
+
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def cost(self) -> int: ...
 
 
 class Pattern(NamedTuple):

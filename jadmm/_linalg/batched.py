@@ -46,11 +46,11 @@ def plus_diagonal(matrices: Array, diagonals: Array) -> Array:
 
 
 def roots(matrices: Array) -> Array:
-    """Each R. It is not finite for a matrix that is not positive definite."""
+    """Each R, from the upper triangle. It is not finite unless that is positive definite."""
     if matrices.shape[-1] <= SMALL:
         return jnp.tril(_eliminated(matrices))
     on_cpu = functools.partial(lax.map, inverse_factor)
-    return lax.platform_dependent(matrices, cpu=on_cpu, default=jax.vmap(inverse_factor))
+    return lax.platform_dependent(matrices.mT, cpu=on_cpu, default=jax.vmap(inverse_factor))
 
 
 def _eliminated(matrices: Array) -> Array:

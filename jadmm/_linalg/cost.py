@@ -64,6 +64,10 @@ def hessian(size: int, read: int, written: int) -> int:
     return 2 * (size * written + product(1, read, size))
 
 
+def scatter(entries: int) -> int:
+    return _SCATTER * entries
+
+
 def sparse_gram(entries: int, rows: int, width: int) -> int:
     """As `sparse_gram.py` forms it."""
     return _SCATTER * entries * _LONGEST_ROW * -(-entries // rows) + width**2

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._inputs.node import PyTree
-from jadmm._inputs.regularizer import Regularizer
+from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.regularizer import NO_REGULARIZER, Regularizer
 from jadmm._linalg.vectors import all_finite
 from jadmm._problems.block_terms import Blockwise
 from jadmm._problems.local_form import LocalForm
+from jadmm._problems.network_form import NetworkForm
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.sharing_form import SharingForm
-from jadmm._problems.two_block import Term, TwoBlock, View
+from jadmm._problems.two_block import Structure, Term, TwoBlock, View
 from jadmm.prox._polyhedra import written_out
 
 
@@ -35,21 +36,29 @@ class BlockTermsForm(RowsForm):
         self._operator = h
         self.inner, self.limit, self.count, space = inner, limit, inner.count, inner.space
         self.places = list(inner.examples[0].rows)  # in the user's list, of the terms with rows
-        terms = [*map(self._term, self.places), *([limit] if limit else [])]
+        terms = [*(self._term(j, inner.at) for j in self.places), *([limit] if limit else [])]
         like = jax.ShapeDtypeStruct((space.size,), space.dtype)
         structure = inner.structure(len(self.places) if limit else None)
         structure = structure._replace(rows=self._of_groups if self.places else None)
+        if isinstance(inner, NetworkForm) and inner.pattern is not None:
+            structure = structure._replace(copies=self._in_copies(inner))
         problem = TwoBlock(inner.smooth, terms, inner.regularizer, like, structure=structure)
         super().__init__(problem, space, inner.execution)
 
-    def _term(self, j: int) -> Term:
+    def _in_copies(self, inner: NetworkForm) -> TwoBlock:
+        f, terms = inner.smooth_of_copies, [self._term(j, inner.at_copies) for j in self.places]
+        like = jax.ShapeDtypeStruct((inner.of_copies.size,), inner.space.dtype)
+        structure = Structure(inner.of_copies, f, rows=self._of_groups)
+        return TwoBlock(f, terms, NO_REGULARIZER, like, structure=structure).with_tangents()
+
+    def _term(self, j: int, at: Function) -> Term:
         inner, rows = self.inner, self.inner.space.rows[j]
         g = Blockwise[WithRows](inner.map, rows.split, rows.join).regularizer(
             lambda block: block.rows[j].g, [block.rows[j].g for block in inner.examples]
         )
 
         def apply(x: Array) -> Array:
-            return rows.join(inner.at(lambda block, v: block.rows[j].apply(v), x))
+            return rows.join(at(lambda block, v: block.rows[j].apply(v), x))
 
         pattern = rows.pattern._replace(sharding=inner.execution.sharding)
         affine = j not in inner.nonlinear
@@ -96,7 +105,7 @@ class BlockTermsForm(RowsForm):
 
         view = super().two_block()._replace(of_blocks=of_blocks)
         h, stated = written_out(self._operator), self.problem
-        if h is None or not isinstance(self.inner, LocalForm):
+        if h is None or type(self.inner) is not LocalForm:
             return view
         # With a budget or a simplex on x as rows, the interior point method may apply.
         problem = BlockTermsForm(self.inner.with_rows_of(h)).problem
@@ -119,7 +128,7 @@ class BlockTermsForm(RowsForm):
     def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
         assert multiplier is not None
         x0, y = self.inner.shown(x, *self.by_blocks(-multiplier))
-        return {"x": x, "x0": x0, "xs": x, "y": y, "multiplier": multiplier}
+        return self.inner.variables(x, None) | {"x0": x0, "y": y, "multiplier": multiplier}
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
         return self.inner.shapes(x)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._blocks.rows import Pieces, Tiers, deal, split, summed_over
 from jadmm._inputs import arguments, modes
+from jadmm._inputs.indices import Indices, Resolved
 from jadmm._inputs.layout import Layout, as_point, first_row, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
 from jadmm._inputs.regularizer import NO_REGULARIZER, Operator, is_rule, on_vector, operator_or_none
@@ -23,6 +24,8 @@ from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
 from jadmm._problems.form import Form
 from jadmm._problems.local_form import LocalBlock, LocalForm
 from jadmm._problems.local_space import LocalSpace
+from jadmm._problems.network_form import NetworkForm
+from jadmm._problems.network_space import NetworkSpace
 from jadmm._problems.problem import Problem
 from jadmm._problems.row_hessian import RowLoss
 from jadmm._problems.row_residual import TOL
@@ -44,9 +47,15 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         terms: each block's own, on what its loss gets: a list of pairs `(C, g)` as in `Composite`,
             or a function `data[k] -> list`. The default `tol` is then `Composite`'s, and
             `state.prices` has their prices.
+        indices: which entries of x each block sees. It has the structure of x, and in place of a
+            leaf it holds integers with leading axis K, or None for a leaf that all see whole. The
+            loss and the terms of block k get `leaf[indices[k]]`. It cannot be traced.
     """
 
-    _static = ("loss", "_has_local", "_rule")
+    _static = ("loss", "_has_local", "_rule", "_indices", "_is_mean")
+    _indices: Indices | None = None  # until they have been read
+    _resolved: Resolved | None = None  # and from then on
+    _is_mean = False  # of the blocks, which are rows
     _pieces: Pieces | None  # if the stack holds those, and not the blocks
     _rule: Function | None  # of a block's data, for hₖ
     _terms: StatedTerms | BlockTerms | None  # the second, once they have been read
@@ -62,12 +71,14 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         *,
         local: Operator | Function | bool | None = None,
         terms: Sequence | Function = (),
+        indices: PyTree = None,
     ) -> None:
         data = arguments.as_arrays(data, "data")
         count = arguments.leading_size(data, "data")
         stack = Stack(arguments.on_device(stack_sparse(data, "data")), count)
         self._setup(arguments.function(loss, "loss"), (stack, None), regularizer, args, None)
         self._setup_blocks(local, terms)
+        self._indices = None if indices is None else Indices(indices, count)
 
     @classmethod
     @modes.relaxed()
@@ -81,6 +92,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         regularizer: Operator | None = None,
         args: tuple = (),
         local: Operator | Function | bool | None = None,
+        indices: PyTree = None,
     ) -> "Consensus":
         """Minimise the mean over rows of `row_loss(x, row, *args)`, plus h(x).
 
@@ -96,8 +108,18 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             args: parameters common to all rows, traced like the data.
             local: an operator hₖ, or True for none, as in `Consensus`. Each row then gets the pair
                 `(x, uₖ)` of its block. Σₖ hₖ(uₖ) is added to the mean as it is.
+            indices: which entries of x each row sees, as in `Consensus`. Each row is then a block.
         """
         rows = arguments.as_arrays(rows, "rows")
+        if indices is not None:
+            if not (num_blocks is None and groups is None):
+                raise ValueError(
+                    "with indices each row is a block: leave out num_blocks and groups"
+                )
+            arguments.leading_size(rows, "rows")
+            row_loss = arguments.function(row_loss, "row_loss")
+            blocks = cls(row_loss, rows, regularizer, args, local=local, indices=indices)
+            return blocks._replace(_is_mean=True)
         plan = split(arguments.leading_size(rows, "rows"), num_blocks, groups)
         problem = object.__new__(cls)
         dealt = deal(ragged_sparse(rows, "rows"), plan)
@@ -156,6 +178,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             f"  regularizer  {self.regularizer}"
             + f"\n  local        {describe(self._rule or self._local or True)}" * self._has_local
             + f"\n  terms        {self._terms}" * (self._terms is not None)
+            + f"\n  indices      {self._indices}" * (self._indices is not None)
         )
 
     def _point(self, start: PyTree) -> PyTree:
@@ -172,21 +195,33 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         return x, u
 
     def _space(self, point: PyTree, read: Reader | None = None) -> ConsensusSpace | LocalSpace:
-        if not self._has_local and self._terms is None:
+        is_network = bool(self._indices or self._resolved)
+        if not (self._has_local or is_network) and self._terms is None:
             return ConsensusSpace(point)
         dtype = working_dtype(point)
         own = Layout(first_row(point[1]), dtype) if self._has_local else None
         space = LocalSpace(Layout(point[0] if own else point, dtype), own, self.num_blocks)
+        if is_network:
+            space = NetworkSpace(space.common, own, self.num_blocks, self._network(space))
         if self._terms is not None:
             space = space.with_rows(
                 self._terms.layouts(space.example(), self._stacks[0].example(), dtype)
             )
-        return space if own or space.rows else ConsensusSpace(point)
+        return space if own or space.rows or is_network else ConsensusSpace(point)
+
+    def _network(self, space: LocalSpace) -> Resolved:
+        if self._indices is not None:
+            return self._indices.resolved(space.common, space.width)
+        assert self._resolved is not None
+        return self._resolved
 
     def _default_tol(self, dtype: np.dtype) -> float:
         return super()._default_tol(dtype) if self._terms is None else TOL[dtype]
 
     def _order(self, space: ConsensusSpace | LocalSpace) -> int:
+        if isinstance(space, NetworkSpace):
+            network = self._network(space).network
+            return space.size if network.stages is None else network.order
         return space.pattern.order if isinstance(space, LocalSpace) and space.own else space.size
 
     @property
@@ -201,7 +236,9 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         return {_shapes(item): item for item in items}
 
     def _read(self, read: Reader, space: ConsensusSpace | LocalSpace) -> "Consensus":
-        name = "row_loss" if self._by_rows else "loss"
+        name = "row_loss" if self._by_rows or self._is_mean else "loss"
+        if isinstance(space, NetworkSpace) != (self._indices is not None):
+            raise ValueError("state is of a problem that differs from this one in having indices")
 
         common = space.common if isinstance(space, LocalSpace) else space
         blocks = (
@@ -225,6 +262,8 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             },
             regularizer=read.operator(self.regularizer, common),
             args=(),
+            _indices=None,
+            _resolved=self._network(space) if isinstance(space, NetworkSpace) else None,
             **blocks,
         )
 
@@ -244,7 +283,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
     def _read_block_prox(self, read: Reader, space: Space, prox: Function) -> Function:
         """The user's `prox(v, rho, data[k], *args)` of one block's loss."""
         if not isinstance(space, ConsensusSpace):
-            raise ValueError("inner as a function is for blocks without local and terms")
+            raise ValueError("inner as a function is for blocks without local, terms and indices")
         if self._by_rows:
             raise ValueError(
                 "inner as a function needs Consensus(loss, data): from_rows pads its blocks"
@@ -263,7 +302,8 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
         )
 
         def of_item(x: PyTree, item: PyTree) -> Array:
-            return self._losses[_shapes(item)](unpack(x), item)
+            loss = self._losses[_shapes(item)](unpack(x), item)
+            return loss / self.num_blocks if self._is_mean else loss
 
         def of_rows(x: PyTree, block: Tiers) -> Array:
             return sum(summed_over(part, of_item, x) for part in block.parts) / total
@@ -292,7 +332,12 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             return LocalBlock(lambda pair: loss(pair, data), h, rows)
 
         h = on_vector(self.regularizer, space.common)
-        form = LocalForm(block, self._stacks[0], h, space, execution, self._pieces)
+        form: LocalForm
+        if isinstance(space, NetworkSpace):
+            network = self._network(space).network
+            form = NetworkForm(block, self._stacks[0], h, space, execution, network)
+        else:
+            form = LocalForm(block, self._stacks[0], h, space, execution, self._pieces)
         return BlockTermsForm(form, h=self.regularizer) if space.rows else form
 
     def _placed(self, mesh: Mesh) -> "Consensus":

@@ -9,7 +9,7 @@ from jadmm._blocks.mapper import Execution
 from jadmm._inputs.node import PyTree
 from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg import cost
-from jadmm._linalg.arrow import Pattern
+from jadmm._linalg.arrow import Sparsity
 from jadmm._linalg.vectors import dot
 from jadmm._problems.hidden_descent import Curvature as Curvature
 from jadmm._problems.hidden_descent import Landscape
@@ -57,7 +57,7 @@ class Form(ABC):
     may_be_infeasible = False
     is_affine = True  # every term's map is
     quadratic = False  # the smooth part is known to be
-    pattern: Pattern | None = None  # of its Hessian, if that is an arrow
+    pattern: Sparsity | None = None  # of its Hessian, unless that is dense
 
     @property
     def hessian_cost(self) -> int:

@@ -18,6 +18,8 @@ from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer, joined, on_vector
 from jadmm._inputs.tracing.inspection import Profile, is_affine, profile
 from jadmm._linalg import arrow
+from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.matrices import Matrix
 from jadmm._linalg.probes import row_norms
 from jadmm._linalg.vectors import all_finite, dot, norm
 from jadmm._problems.block_terms import Blockwise
@@ -27,7 +29,7 @@ from jadmm._problems.residual import Evaluation, Measure, Target, measure
 from jadmm._problems.two_block import Structure, Term
 from jadmm.prox._polyhedra import WrittenOut
 
-Pair = tuple[Array, Array]  # a flat x and uₖ
+Pair = tuple[PyTree, Array]  # as `LocalSpace.seen` takes it
 
 
 class LocalBlock(NamedTuple):
@@ -40,7 +42,6 @@ class LocalForm(Form):
     """Without the terms, which `block_terms_form.py` adds. All blocks are one group."""
 
     space: LocalSpace
-    pattern: arrow.Pattern
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class LocalForm(Form):
         self.block, self.stack, self.common, self.pieces = block, stack, common, pieces
         self.space, self.execution = space, execution
         self.count, self.size = space.count, space.size
-        self.pattern = space.pattern._replace(sharding=execution.sharding)
+        self.pattern = self._layout = space.pattern._replace(sharding=execution.sharding)
         self.examples: list[LocalBlock] = []  # for their flags only
         self.nonlinear: set[int] = set()  # the places of the terms whose maps are
         read, written, degree = self._profile(stack)
@@ -66,20 +67,23 @@ class LocalForm(Form):
 
     def _profile(self, stack: Stack) -> Profile:
         """Of all its blocks at once, since they share what is done to x alone."""
-        space, count = self.space, stack.count
-        shapes = (space.common.size,), (count, space.width)
-        pair = tuple(jax.ShapeDtypeStruct(shape, space.dtype) for shape in shapes)
+        (pair, axes), count = self._example(stack.count), stack.count
         data = jax.tree.map(lambda a: a.update(shape=(count, *a.shape)), stack.example())
-        return profile(jax.vmap(self._inspected, ((None, 0), 0)), pair, data)
+        return profile(jax.vmap(self._inspected, (axes, 0)), pair, data)
+
+    def _example(self, count: int) -> tuple[PyTree, PyTree]:
+        """The shapes of so many blocks' pairs, and their axes of blocks."""
+        shapes = (self.space.common.size,), (count, self.space.width)
+        return tuple(jax.ShapeDtypeStruct(shape, self.space.dtype) for shape in shapes), (None, 0)
 
     def _inspected(self, pair: Pair, data: PyTree) -> Array:
-        block, size = self.block(data), pair[0].size
+        block = self.block(data)
         for j, term in block.rows.items():
 
             def apply(v: Array, term: Term = term) -> Array:
-                return term.apply((v[:size], v[size:]))
+                return term.apply(self.space.pair(v))
 
-            if not is_affine(apply, jnp.append(*pair)):
+            if not is_affine(apply, jnp.concatenate(jax.tree.leaves(pair))):
                 self.nonlinear.add(j)
         self.examples = [block]
         return block.loss(pair)
@@ -124,8 +128,8 @@ class LocalForm(Form):
         space = self.space.with_rows([*(rows.image for rows in self.space.rows), *images])
         return LocalForm(block, self.stack, on_vector(h.entrywise, common), space, self.execution)
 
-    def split(self, v: Array) -> Pair:
-        x, (u,) = self.pattern.split(v)
+    def split(self, v: Array) -> tuple[Array, Array]:
+        x, (u,) = self._layout.split(v)
         return x, u
 
     def map(self, fn: Function, *inputs: Sequence[PyTree]) -> list[PyTree]:
@@ -175,12 +179,15 @@ class LocalForm(Form):
                     dot(prices[j], block.rows[j].apply(pair)) for j in prices
                 )
 
-            return -jax.grad(saddle)(pair)[0]
+            return -jnp.concatenate(jax.tree.leaves(jax.grad(saddle)(pair)[0]))
 
         return self.split(v)[0], self.at(multiplier, v, prices)[0]
 
     def structure(self, limit: object) -> Structure:
-        return Structure(self.pattern, self.smooth)
+        return Structure(self._layout, self.smooth)
+
+    def hessian(self, x: Array) -> Matrix:
+        return arrow.Arrow.of(hessian_times(self.smooth, x), self._layout, x, self.written)
 
     def measure(self, report: Report, target: Target, thorough: Array) -> Measure:
         v, landscape = report.x, self.landscape(report)
@@ -191,7 +198,7 @@ class LocalForm(Form):
         return measure(v, self.evaluate(v)[0], spread, landscape, report.step, target, thorough)[0]
 
     def answer(self, x: Array) -> PyTree:
-        return self.space.seen(self.split(x))
+        return self.space.answer_of(*self.split(x))
 
     def select(self, mask: Array, new: Array, old: Array) -> Array:
         """The v that is `new` in x and in the blocks of the mask, and `old` in the others."""
@@ -200,16 +207,16 @@ class LocalForm(Form):
 
     def variables(self, x: Array, multiplier: Array | None) -> dict[str, Array]:
         x0, y = self.shown(x, [{}], None)
-        return {"x": x, "x0": x0, "xs": x, "y": y}
+        return {"x": x, "x0": x0, "xs": x, "y": y, "copies": self.space.copies(x0)}
 
     def shapes(self, x: Array) -> dict[str, tuple[int, ...]]:
-        size = self.space.common.size
-        return {"x0": (size,), "xs": x.shape, "y": (self.count, size)}
+        space = self.space
+        return {"x0": (space.common.size,), "xs": x.shape, "y": (self.count, space.visible)}
 
     def faults(self, x: Array) -> Array:
         def is_faulty(block: LocalBlock, pair: Pair) -> Array:
             value, gradient = jax.value_and_grad(block.loss)(pair)
             own = block.regularizer
-            return ~all_finite(value, *gradient, own.value(own.admit(pair[1])))
+            return ~all_finite(value, *jax.tree.leaves(gradient), own.value(own.admit(pair[1])))
 
         return self.at(is_faulty, x)[0]

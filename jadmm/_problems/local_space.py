@@ -51,29 +51,53 @@ class LocalSpace(Node):
             return self.common.pack(point)
         return joined(self.common.pack(point[0]), [jax.vmap(self.own.pack)(point[1])])
 
-    def seen(self, pair: tuple[Array, Array]) -> PyTree:
-        """What the user's functions get of a flat x and u, frozen."""
-        x = self.common.frozen(pair[0])
+    @property
+    def visible(self) -> int:
+        """The size of a block's copy of x."""
+        return self.common.size
+
+    def pair(self, v: Array) -> tuple[PyTree, Array]:
+        """What `seen` takes, from a block's copy of x and its uₖ end to end."""
+        return v[: self.visible], v[self.visible :]
+
+    def copies(self, x: Array) -> Array:
+        """Each block's, of the flat x."""
+        return jnp.broadcast_to(x[..., None, :], (*x.shape[:-1], self.count, self.visible))
+
+    def _seen_of_x(self, x: PyTree) -> PyTree:
+        return self.common.frozen(x)
+
+    def _example_of_x(self) -> PyTree:
+        return self.common.example()
+
+    def _variables(self, copies: Array) -> PyTree:
+        return self.common.variables(copies)
+
+    def seen(self, pair: tuple[PyTree, Array]) -> PyTree:
+        """What the user's functions get of a block's flat x and u, frozen."""
+        x = self._seen_of_x(pair[0])
         return x if self.own is None else (x, self.own.frozen(pair[1]))
 
     def example(self) -> PyTree:
         """Shaped like the result of `seen`, for one block."""
-        x = self.common.example()
+        x = self._example_of_x()
         return x if self.own is None else (x, self.own.example())
 
     def frozen(self, v: Array) -> PyTree:
-        return self.seen(self.split(v))
+        return self.answer_of(*self.split(v))
+
+    def answer_of(self, x: Array, u: Array) -> PyTree:
+        whole = self.common.frozen(x)
+        return whole if self.own is None else (whole, self.own.frozen(u))
 
     def show(self, name: str, iterate: Variables) -> PyTree:
         if name != "xs":
-            return (
-                self.common.unpack(iterate.x0) if name == "x0" else self.common.variables(iterate.y)
-            )
+            return self.common.unpack(iterate.x0) if name == "x0" else self._variables(iterate.y)
         x, u = self.split(iterate.xs)
-        x = jnp.broadcast_to(x[..., None, :], iterate.y.shape)
+        x = self.copies(x)
         if (copies := naming.documented(iterate).get("copies")) is not None:
-            x = jnp.asarray(copies)[..., : self.common.size]
-        x = self.common.variables(x)
+            x = jnp.asarray(copies)[..., : self.visible]
+        x = self._variables(x)
         return x if self.own is None else (x, thaw(self.own.frozen(u)))
 
     def prices(self, iterate: Variables) -> list[PyTree]:

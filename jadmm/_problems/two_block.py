@@ -23,6 +23,7 @@ from jadmm._linalg.banded import Band
 from jadmm._linalg.circulant import MOST_AXES, Grid
 from jadmm._linalg.hessian import dense
 from jadmm._linalg.interleaving import Interleaving
+from jadmm._linalg.network import Network
 from jadmm._linalg.sparse_gram import Entries
 from jadmm._linalg.vectors import dot, far
 
@@ -77,6 +78,9 @@ class Structure(NamedTuple):
     total: Total | None = None
     # If the blocks have terms: from each term's rows to each group's, by (block, row).
     rows: Callable[[Sequence[Array]], list[Array]] | None = None
+    # If each block sees only some of the common ones: which, and the problem in their copies.
+    network: Network | None = None
+    copies: "TwoBlock | None" = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,8 @@ class TwoBlock:
         """For each variable, the number of blocks that have it."""
         if self.structure is None:
             return 1.0
+        if self.structure.network is not None:
+            return self.structure.network.sharers(self.like.dtype)
         pattern = self.structure.pattern
         counts = jnp.full(pattern.common, pattern.blocks, self.like.dtype)
         return jax.lax.pad(counts, self.like.dtype.type(1), [(0, self.size - pattern.common, 0)])
@@ -194,6 +200,9 @@ class TwoBlock:
         structure = self.structure and self.structure._replace(
             own=functools.partial(lagrangian, self.structure.own)
         )
+        if structure and structure.network and (copies := structure.copies):
+            at = structure.network.copies(x), copies.rows_from(self, y)
+            structure = structure._replace(copies=copies.linearised(*at))
         return replace(flat, f=functools.partial(lagrangian, self.f), structure=structure)
 
     def with_h_as_term(self) -> "TwoBlock":

@@ -51,7 +51,7 @@ class Solver(Node):
         if not isinstance(form, Splitting):
             raise TypeError(
                 f"solver is {type(self).__name__}, but only Accelerated, Exact and Linearized take "
-                "blocks with local, terms or limit"
+                "blocks with local, terms, limit or indices"
             )
         return Generic(form, self)
 

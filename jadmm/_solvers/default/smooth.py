@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._linalg.arrow import Arrow
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.matrices import Dense, Matrix
@@ -138,8 +137,8 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
             return Hessian(model.times, lambda _: Dense(model.matrix()))
 
         def matrix(convex: Array) -> Matrix:
-            if form.pattern is not None:
-                return Arrow.of(product, form.pattern, x, form.written)
+            if isinstance(form, LocalForm) and form.pattern is not None:
+                return form.hessian(x)
             if isinstance(form, ConsensusForm) and form.by_rows:
                 return Dense(form.row_hessian(x, convex))
             return Dense(dense(product, x, form.written))

@@ -129,8 +129,14 @@ class PaperConsensus(PaperAlgorithm[Iterate]):
     def center_problem(self, iterate: Iterate) -> tuple[Array, Array]:
         """The point and the step at which the prox of h gives (2.10), and (2.47)."""
         rho, blocks = self.rho(iterate), iterate.blocks
-        total = rho.sum()
-        return (rho @ blocks.x + blocks.y.sum(axis=0)) / total, 1 / total
+        return (rho @ blocks.x + blocks.y.sum(axis=0)) / rho.sum(), self.center_step(iterate)
+
+    def center_step(self, iterate: Iterate) -> Array:
+        return 1 / self.rho(iterate).sum()
+
+    def centres(self, x0: Array) -> Array:
+        """What the blocks' copies are to equal."""
+        return x0
 
     def is_center_active(self, active: Active | None) -> Array | bool:
         """In Algorithm 3 it always is."""
@@ -150,8 +156,8 @@ class PaperConsensus(PaperAlgorithm[Iterate]):
         return Report(
             x=x,
             multiplier=None,
-            step=1 / rho.sum(),
-            settled=norm(xs - x) <= target.tol * (spread + target.reach),
+            step=self.center_step(iterate),
+            settled=norm(xs - self.centres(x)) <= target.tol * (spread + target.reach),
             size=jnp.nanmax(jnp.abs(xs)),
             failure=iterate.upkeep.failure(spread),
             residual=jnp.full_like(spread, jnp.nan),

@@ -52,15 +52,15 @@ class Iterate(consensus.Iterate):
 
     @property
     def x(self) -> Array:
-        u = self.blocks.x[..., self.x0.shape[-1] :]
+        u = self.blocks.x[..., self.y.shape[-1] :]
         return jnp.append(self.x0, u.reshape(*u.shape[:-2], u.shape[-2] * u.shape[-1]), -1)
 
     xs = x
 
     def _carriers(self, variables: dict[str, Array]) -> list[tuple[Array, Array]]:
-        x0, count = variables["x0"], len(self.blocks.x)
-        u = variables["x"][len(x0) :].reshape(count, self.blocks.x.shape[1] - len(x0))
-        return [(self.blocks.x, jnp.hstack([jnp.broadcast_to(x0, (count, len(x0))), u]))]
+        copies, u = variables["copies"], variables["x"][len(variables["x0"]) :]
+        u = u.reshape(len(copies), self.blocks.x.shape[1] - copies.shape[1])
+        return [(self.blocks.x, jnp.hstack([copies, u]))]
 
     def _documented(self) -> dict[str, PyTree]:
         """The names in checkpoints, which never change."""
@@ -81,11 +81,11 @@ class LocalConsensus(PaperConsensus):
 
     def __init__(self, local: LocalForm, rows: BlockTermsForm | None, solver: Settings) -> None:
         self.local, self.rows, self.whole = local, rows, rows or local
-        self.size = size = local.space.common.size
+        self.size = size = local.space.visible
         space = ConsensusSpace(stand_in((size + local.space.width,), local.space.dtype))
 
         def loss(v: Array, data: PyTree) -> Array:
-            return local.block(data).loss((v[:size], v[size:]))
+            return local.block(data).loss(local.space.pair(v))
 
         super().__init__(
             ConsensusForm(
@@ -100,7 +100,7 @@ class LocalConsensus(PaperConsensus):
     def start(self, x: Array) -> Iterate:
         (_, x0, y), u = self.local.evaluate(x), self.local.space.split(x)[1]
         estimate = Estimate.blank((len(y),), x.dtype) if self.adaptive else None
-        both = jnp.append(jnp.broadcast_to(x0, y.shape), u, 1)
+        both = jnp.append(self.centres(x0), u, 1)
         multiplier = None if self.rows is None else jnp.zeros(self.rows.problem.rows, x.dtype)
         return Iterate(
             x0, Copy(both, y, estimate, jnp.ones(len(y), bool)), multiplier, Upkeep.new()
@@ -108,6 +108,9 @@ class LocalConsensus(PaperConsensus):
 
     def refresh(self, iterate: consensus.Iterate, iteration: Array) -> consensus.Iterate:
         return self.reviewed(iterate, iteration)
+
+    def centres(self, x0: Array) -> Array:
+        return self.local.space.copies(x0)
 
     def _copies(self, iterate: consensus.Iterate) -> consensus.Iterate:
         """As if there were no uₖ."""
@@ -119,9 +122,9 @@ class LocalConsensus(PaperConsensus):
 
     def block_steps(self, iterate: consensus.Iterate, active: Active | None) -> consensus.Iterate:
         def block_step(
-            g: BlockLoss, both: tuple[Copy, Prices], rho: Array, lipschitz: Array
+            g: BlockLoss, both: tuple[Copy, Prices], x0: Array, rho: Array, lipschitz: Array
         ) -> tuple[Copy, Prices]:
-            (block, prices), x0 = both, iterate.x0
+            block, prices = both
             at = block.x if self.solver.exact else block.x.at[: self.size].set(x0)
             v, prices, solved = self._argmin(g, block, prices, at, x0, rho, lipschitz)
             moved = Copy(v, block.y + rho * (v[: self.size] - x0), block.estimate, solved), prices
@@ -135,6 +138,7 @@ class LocalConsensus(PaperConsensus):
         prices = {} if self.rows is None else self.rows.by_blocks(-iterate.cache)[0][0]
         given = (
             None if active is None else active.blocks,
+            self.centres(iterate.x0),
             self.rho(iterate),
             self.lipschitz(iterate),
         )
@@ -158,7 +162,7 @@ class LocalConsensus(PaperConsensus):
         problem = Subproblem(smooth, rho + L, norm(block.y) + rho * norm(x0) + norm(slope), h)
         if own.rows:
             terms = {
-                j: term._replace(apply=lambda v, term=term: term.apply((v[:size], v[size:])))
+                j: term._replace(apply=lambda v, term=term: term.apply(self.local.space.pair(v)))
                 for j, term in own.rows.items()
             }
             return minimise_with_terms(problem, terms, block.x, prices, unrolled)
@@ -176,15 +180,23 @@ class LocalConsensus(PaperConsensus):
         report = super().report(self._copies(iterate), target)
         report = report._replace(
             x=self.whole.admit(iterate.x),
+            step=self._step_of_all(report.step),
             size=jnp.nanmax(jnp.abs(iterate.blocks.x)),
             failure=iterate.upkeep.failure(norm(iterate.blocks.x) + norm(iterate.y)),
         )
         return report if self.rows is None else with_prices(report, self.rows, iterate.cache)
 
+    def _step_of_all(self, step: Array) -> Array:
+        """A step for each entry of x₀ is extended to the uₖ."""
+        if not step.ndim or not self.whole.regularizer.entry_steps or self.rows:
+            return step.min()
+        return jnp.append(step, jnp.full(self.local.size - len(step), step.min()))
+
     def record(self, iterate: consensus.Iterate) -> Record:
         """The Lagrangian (2.3), and the squares of the residuals of the whole problem."""
         x, blocks = iterate.x, iterate.blocks
-        residual, objective = blocks.x[:, : self.size] - iterate.x0, self.whole.objective(x)
+        residual = blocks.x[:, : self.size] - self.centres(iterate.x0)
+        objective = self.whole.objective(x)
         losses = self.form.map(lambda g, v: g(v), blocks.x).sum() - self.local.smooth(x)
         penalty = penalty_terms(residual, iterate.y, self.rho(iterate)[:, None])
         stationarity = stationarity_of(self.whole, x, iterate.cache) + dot(residual, residual)

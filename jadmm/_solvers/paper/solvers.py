@@ -14,6 +14,7 @@ from jadmm._problems.consensus_form import ConsensusForm
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Form
 from jadmm._problems.local_form import LocalForm
+from jadmm._problems.network_form import NetworkForm
 from jadmm._problems.problem import Problem
 from jadmm._problems.sharing_form import SharingForm
 from jadmm._results.state import Space
@@ -28,6 +29,7 @@ from jadmm._solvers.paper.composite import OnComposite
 from jadmm._solvers.paper.in_a_metric import InAMetric
 from jadmm._solvers.paper.limited_sharing import LimitedSharing
 from jadmm._solvers.paper.local_consensus import LocalConsensus
+from jadmm._solvers.paper.network_consensus import NetworkConsensus
 from jadmm._solvers.solver import BuiltIn, checked_schedule
 from jadmm._solvers.subproblem import Optimiser
 from jadmm.schedules import Schedule
@@ -65,10 +67,13 @@ class _Paper(BuiltIn):
             return plain if self.metric is None else InAMetric(plain)
         if self.metric is not None:
             raise ValueError(
-                f"metric={self.metric!r} is for Consensus without local or terms: pass None"
+                f"metric={self.metric!r} is for Consensus without local or terms, and without "
+                "indices: pass None"
             )
         rows = form if isinstance(form, BlockTermsForm) else None
         form = form if rows is None else rows.inner
+        if isinstance(form, NetworkForm):
+            return NetworkConsensus(form, rows, settings)
         if isinstance(form, LocalForm):
             return LocalConsensus(form, rows, settings)
         algorithm: Algorithm

@@ -49,7 +49,7 @@ class Blocks:
         return Blocks(problem, problem.structure or self.structure)
 
     def constants(self, x: Array) -> Constants:
-        problem, (pattern, own, total, of_groups) = self.problem, self.structure
+        problem, (pattern, own, total, of_groups, *_) = self.problem, self.structure
         hessian = self._probed(hessian_times(own, x), x) if problem.degree == 2 else None
         rows = borders = None
         if of_groups and pattern.probes * problem.rows <= WORKSPACE:
@@ -66,19 +66,25 @@ class Blocks:
         stacked = jax.tree.map(lambda a: pattern.placed(a.transpose(1, 2, 0)), (rows, borders))
         return Constants(hessian, *stacked)
 
-    def factor(
-        self, constants: Constants, x: Array, weights: Array | Map, shift: Array, units: Array
-    ) -> Factor:
-        problem, (pattern, own, total, of_groups) = self.problem, self.structure
+    def matrix(self, constants: Constants, x: Array, weights: Array | Map) -> Arrow:
+        """K without the curvature in the total; and if C is at hand, without the identities."""
+        problem, (pattern, own, total, of_groups, *_) = self.problem, self.structure
         if constants.rows is not None and of_groups is not None and not callable(weights):
             arrow = Arrow.gram(constants.rows, of_groups(problem.split(weights)), pattern)
-            shift = plus_identities(shift, problem, weights, 2)
         else:
             limit, weigh = total and total.limit, as_map(weights)
             mask = problem.join([float(j != limit) for j in range(len(problem.terms))])
             arrow = self._probed(lambda v: problem.adjoint(mask * weigh(problem.linear(v))), x)
         if problem.degree >= 2:
             arrow = arrow.plus(constants.hessian or self._probed(hessian_times(own, x), x))
+        return arrow
+
+    def factor(
+        self, constants: Constants, x: Array, weights: Array | Map, shift: Array, units: Array
+    ) -> Factor:
+        arrow, total = self.matrix(constants, x, weights), self.structure.total
+        if constants.rows is not None and not callable(weights):
+            shift = plus_identities(shift, self.problem, weights, 2)
         if total is None or constants.borders is None:
             return padded(arrow, shift).factor()
         blocks = padded(arrow, shift + epsilon(x) ** RIDGE * units**2).blocks

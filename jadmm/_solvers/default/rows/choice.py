@@ -25,6 +25,7 @@ from jadmm._solvers.systems.blocks import Blocks
 from jadmm._solvers.systems.dense import Dense
 from jadmm._solvers.systems.iterative import Iterative
 from jadmm._solvers.systems.schur import Schur
+from jadmm._solvers.systems.sparse import Sparse
 from jadmm._solvers.systems.system import Direct, System
 
 # What runs usually take, on the QPs and the random splits.
@@ -102,8 +103,11 @@ def _is_a_programme(problem: TwoBlock) -> bool:
 
 def _systems(problem: TwoBlock, inverted: bool) -> list[System]:
     """Those that can factorise it. ADMM does not refine, and so needs an exact one."""
-    if problem.structure is not None and problem.structure.pattern.common < problem.size:
-        return [Blocks(problem, problem.structure)]
+    structure = problem.structure
+    if structure and structure.network and structure.copies:
+        return [Sparse(problem, structure.network)]
+    if structure and structure.pattern.common < problem.size:
+        return [Blocks(problem, structure)]
     schur, few_rows = Schur(problem, inverted), 0 < problem.other_rows < problem.rows
     usable = schur.band or (few_rows and (problem.degree < 2 or not inverted))
     return [Dense(problem, inverted), *([schur] if usable else [])]

@@ -1,0 +1,77 @@
+"""General-form consensus, in which each block sees only some entries of x:
+
+    minimise Σₖ (gₖ(x[indicesₖ], uₖ) + hₖ(uₖ)) + h(x).
+
+References:
+    Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via
+    the alternating direction method of multipliers", Found. Trends Mach. Learn. 3(1), 2011, 7.2.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadmm._blocks.mapper import Execution, Stack
+from jadmm._inputs.node import Function, PyTree
+from jadmm._inputs.regularizer import Regularizer
+from jadmm._linalg.arrow import Arrow
+from jadmm._linalg.hessian import hessian_times
+from jadmm._linalg.matrices import Matrix
+from jadmm._linalg.network import Network, Sparse
+from jadmm._linalg.vectors import pieces
+from jadmm._problems.local_form import LocalBlock, LocalForm
+from jadmm._problems.network_space import NetworkSpace
+from jadmm._problems.two_block import Structure
+
+
+class NetworkForm(LocalForm):
+    """The blocks are functions of their copies, in which the Hessian is an arrow."""
+
+    space: NetworkSpace
+
+    def __init__(
+        self,
+        block: Callable[[PyTree], LocalBlock],
+        stack: Stack,
+        common: Regularizer,
+        space: NetworkSpace,
+        execution: Execution,
+        network: Network,
+    ) -> None:
+        # Inside a user's jit its arrays are constants, which XLA would spend minutes folding.
+        self.network = lax.optimization_barrier(network)
+        self.of_copies = network.pattern._replace(sharding=execution.sharding)
+        super().__init__(block, stack, common, space, execution)
+        self.pattern = None if network.stages is None else self.network
+
+    def _example(self, count: int) -> tuple[PyTree, PyTree]:
+        space = self.space
+        shapes = (space.whole.size,), (count, space.part.size), (count, space.width)
+        whole, part, u = (jax.ShapeDtypeStruct(shape, space.dtype) for shape in shapes)
+        return ((whole, part), u), ((None, 0), 0)
+
+    def at(self, fn: Function, v: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        return self.at_copies(fn, self.network.copies(v), *inputs)
+
+    def at_copies(self, fn: Function, copies: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
+        whole, own = self.of_copies.split(copies)
+
+        def on_block(block: LocalBlock, own: Array, *rest: PyTree) -> PyTree:
+            part, u = pieces(own, (self.space.part.size, self.space.width))
+            return fn(block, ((whole, part), u), *rest)
+
+        return self._summed(on_block, own, *inputs)
+
+    def smooth_of_copies(self, copies: Array) -> Array:
+        return self.at_copies(lambda block, pair: block.loss(pair), copies)[0].sum()
+
+    def hessian(self, x: Array) -> Matrix:
+        copies = self.network.copies(x)
+        product = hessian_times(self.smooth_of_copies, copies)
+        arrow = Arrow.of(product, self.of_copies, copies, self.written)
+        return Sparse(self.network, arrow, jnp.zeros_like(x))
+
+    def structure(self, limit: object) -> Structure:
+        return super().structure(limit)._replace(network=self.network)
