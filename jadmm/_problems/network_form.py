@@ -16,12 +16,13 @@ from jax import Array, lax
 from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.regularizer import Regularizer
+from jadmm._inputs.tracing.squares import gauss_newton_model
 from jadmm._linalg.arrow import Arrow
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.matrices import Matrix
 from jadmm._linalg.network import Network, Sparse
 from jadmm._linalg.vectors import pieces
-from jadmm._problems.local_form import LocalBlock, LocalForm
+from jadmm._problems.local_form import LocalBlock, LocalForm, Pair
 from jadmm._problems.network_space import NetworkSpace
 from jadmm._problems.two_block import Structure
 
@@ -57,19 +58,26 @@ class NetworkForm(LocalForm):
 
     def at_copies(self, fn: Function, copies: Array, *inputs: Sequence[PyTree]) -> list[PyTree]:
         whole, own = self.of_copies.split(copies)
+        return self._summed(
+            lambda b, own, *rest: fn(b, self._pair(whole, own), *rest), own, *inputs
+        )
 
-        def on_block(block: LocalBlock, own: Array, *rest: PyTree) -> PyTree:
-            part, u = pieces(own, (self.space.part.size, self.space.width))
-            return fn(block, ((whole, part), u), *rest)
-
-        return self._summed(on_block, own, *inputs)
+    def _pair(self, whole: Array, own: Array) -> Pair:
+        part, u = pieces(own, (self.space.part.size, self.space.width))
+        return (whole, part), u
 
     def smooth_of_copies(self, copies: Array) -> Array:
         return self.at_copies(lambda block, pair: block.loss(pair), copies)[0].sum()
 
     def hessian(self, x: Array) -> Matrix:
-        copies = self.network.copies(x)
-        product = hessian_times(self.smooth_of_copies, copies)
+        """Or Gauss and Newton's model of it, if the loss squares residuals that are nonlinear."""
+        whole, centres = self.of_copies.split(copies := self.network.copies(x))
+
+        def modelled(block: LocalBlock, pair: Pair, centre: Array) -> Array:
+            model = gauss_newton_model(block.loss, pair)
+            return block.loss(pair) if model is None else model(pair, self._pair(whole, centre))
+
+        product = hessian_times(lambda v: self.at_copies(modelled, v, centres)[0].sum(), copies)
         arrow = Arrow.of(product, self.of_copies, copies, self.written)
         return Sparse(self.network, arrow, jnp.zeros_like(x))
 

@@ -102,6 +102,10 @@ def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
     return jaxpr.outvars[0].aval.shape == like.shape
 
 
+def is_linear_in(eqn: core.JaxprEqn, variables: list) -> bool:
+    return _degree(eqn, [int(any(v is own for own in variables)) for v in eqn.invars]) == 1
+
+
 def _degrees(jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:
     known = degrees_of_variables(jaxpr, inputs)
     return [known.get(id(v), 0) for v in jaxpr.outvars]
@@ -126,7 +130,7 @@ def _degree(eqn: core.JaxprEqn, operands: list[int]) -> int:
         return highest
     if name in _UPDATES and not any(operands[_UPDATES[name]]):
         return highest
-    if name in ("integer_pow", "pow") and _exponent(eqn) == 1:
+    if name in ("integer_pow", "pow") and exponent(eqn) == 1:
         return highest
     if name in _BILINEAR:
         return sum(operands)
@@ -139,7 +143,7 @@ def _degree(eqn: core.JaxprEqn, operands: list[int]) -> int:
     return NOT_POLYNOMIAL
 
 
-def _exponent(eqn: core.JaxprEqn) -> object:
+def exponent(eqn: core.JaxprEqn) -> object:
     given = eqn.invars[-1]
     known = given.val if isinstance(given, core.Literal) and np.ndim(given.val) == 0 else None
     return eqn.params.get("y", known)

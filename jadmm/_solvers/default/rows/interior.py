@@ -270,7 +270,9 @@ class Interior(SecondOrder[Memory]):
         x, units, root = path.x, memory.scaling.units, jnp.sqrt(memory.scaling.weights)
         floor, ray = _SMALLEST * memory.length, row_sum(path.y)
         y = kinks.plus_slope(ray, image) / root
-        length, size = norm(root * image) + floor, norm(x * units)
+        # A nonlinear row is often written as c(x) = 0, and then only its terms show its size.
+        sizes = image if problem.is_affine else jnp.maximum(abs(image), terms)
+        length, size = norm(root * sizes) + floor, norm(x * units)
         # A variable may press on its own bound with any multiplier, and leave the others be.
         price = norm(select(problem.is_identity, 0, y)) + memory.least_price
         extent = jnp.maximum(size / memory.length, (whole := norm(y)) / memory.price)
