@@ -122,6 +122,7 @@ NO_REGULARIZER = Regularizer(
     absent=True,
     polyhedral=True,
     piecewise_quadratic=True,
+    smooth=True,
     finite=True,
     indicator=True,
 )
@@ -134,7 +135,7 @@ def joined(
     if all(part.absent for part in parts):
         return NO_REGULARIZER
     names = ["convex", "separable", "differentiable", "entry_steps", "finite", "indicator"]
-    names += ["polyhedral", "piecewise_quadratic"]
+    names += ["polyhedral", "piecewise_quadratic", "smooth"]
     flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
     rounded, of_boxes = any(part.rounded for part in parts), all(part.is_box for part in parts)
     whole = Regularizer(value, prox, rounded=rounded, of_boxes=of_boxes, **flags)

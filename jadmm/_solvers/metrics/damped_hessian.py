@@ -97,6 +97,15 @@ class DampedHessian(NamedTuple):
         solve, ok = self.resolvent(h.curvature(model.x) if is_curved else None, model.unrolled)
         if h.absent:
             trial = model.newton_step(lambda v: select(ok, solve(v), 0))._replace(ok=ok)
+        elif h.smooth and h.separable and not h.rounded:  # a quadratic, which that factor includes
+            slope = jax.grad(h.value)
+            step = select(ok, -solve(model.gradient + slope(model.x)), 0)
+            trial = model.last._replace(
+                point=model.x + step,
+                subgradient=slope(model.x + step),
+                sBs=dot(step, self.matvec(step)),
+                ok=ok,
+            )
         else:
             trial = by_admm(self, model, self.bound, _BUDGET)
         # One step of inverse iteration shows an eigenvalue that is far below the others.
