@@ -124,6 +124,11 @@ def prepare(
     with modes.precision(precision):
         resumed = isinstance(start, State)
         read = Reader(start._space.dtype if resumed else working_dtype(start), promotion)
+        if read.dtype == np.float64 and jax.default_backend() == "tpu":
+            raise TypeError(
+                "start is float64, which a TPU lacks: pass it as float32, and leave "
+                "jax_enable_x64 off"
+            )
         space = start._space if resumed else problem._space(start, read)
         if not resumed and (name := problem._frozen_variable(start, read)):
             text = (

@@ -28,6 +28,11 @@ class Bar:
             bar.total = bar.n
             self.close()
 
+    def show_compiling(self, total: Array) -> None:
+        """Until the next update."""
+        self._bar = _open(int(total)) if self._bar is None else self._bar
+        self._bar.set_postfix_str("compiling")
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

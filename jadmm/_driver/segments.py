@@ -67,6 +67,8 @@ def in_segments(job: Job, begin: Begin, progress: bool) -> tuple[Solution, Statu
     try:
         while True:
             began = time.perf_counter()
+            if progress and length <= 0:  # the first segment of a stage
+                bar.show_compiling(run.last - run.first)
             run, solution, course, shown = _segment(job, run, np.int32(length))
             status, doubtful, stage, length = np.asarray(course).tolist()
             if doubtful:

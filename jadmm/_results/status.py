@@ -20,6 +20,13 @@ class Status(enum.IntEnum):
     INNER_FAILED = 5
     INFEASIBLE = 6
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        """As its name, unless the format is one of numbers."""
+        return format(self.value if spec[-1:] in tuple("bdfgnoxX") else self.name, spec)
+
     @property
     def message(self) -> str:
         """The cause, and the remedy."""

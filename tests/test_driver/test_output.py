@@ -53,6 +53,23 @@ def test_each_call_draws_one_bar_that_ends_at_its_count(run, weight, capsys):
         drawn = capsys.readouterr().err
         assert drawn.count("\n") == 1
         assert f"{count}/{count}" in drawn.split("\r")[-1] and "residual" in drawn
+        assert ("compiling" in drawn) == (run is fit)
+
+
+def test_a_status_prints_as_its_word():
+    status = jadmm.Status.STALLED
+    assert (str(status), f"{status}", f"{status:>8}", f"{status:d}") == (
+        "STALLED",
+        "STALLED",
+        " STALLED",
+        "2",
+    )
+
+
+def test_float64_is_refused_on_a_tpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(TypeError, match="start is float64, which a TPU lacks"):
+        jadmm.solve(lasso(0.1), np.zeros(N))
 
 
 def test_ctrl_c_reaches_a_running_solve():

@@ -26,7 +26,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._linalg.loops import choose, when
-from jadmm._linalg.vectors import all_finite, dot, norm, ratio, rounding, weighted_square
+from jadmm._linalg.vectors import all_finite, dot, norm, ratio, rounding, select, weighted_square
 from jadmm._problems.consensus_form import BlockLoss, ConsensusForm, summed
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target, gradient_mapping
@@ -73,6 +73,7 @@ class Moves(NamedTuple):
     seen: Array  # |sᵀΔ|
     modelled: Array  # wₖ·sᵀMs
     weight: Array  # wₖ
+    lost: Array  # 1 if the loss was far too high, or not finite
 
 
 class Estimates(NamedTuple):
@@ -159,7 +160,8 @@ class IncrementalConsensus(SearchAlgorithm):
 
     def advance(self, iterate: Iterate, active: Active | None) -> Iterate:
         assert active is not None
-        iterate = self._block_steps(self._center_step(iterate, active.x0), active.blocks)
+        moved, lost = self._block_steps(self._center_step(iterate, active.x0), active.blocks)
+        iterate = _at(moved, select(lost, iterate.x, moved.x))
         iterate = iterate._replace(
             audit=iterate.audit.visited(self.form, iterate.search.trial.point, active.blocks),
             passes=iterate.passes + jnp.mean(active.blocks, dtype=iterate.passes.dtype),
@@ -185,22 +187,25 @@ class IncrementalConsensus(SearchAlgorithm):
         x = jnp.where(moves, jnp.where(waiting, search.point.x, trial.point), iterate.x)
         distance = jnp.maximum(*(norm(g + trial.subgradient) for g in (gradient, sums.gradient)))
         opens = active & ~audit.open & (waiting | (iterate.passes >= iterate.next_audit))
-        return iterate._replace(
-            x=x,
-            sums=sums._replace(offset=sums.offset - sums.weight * (x - iterate.x)),
+        return _at(iterate, x)._replace(
             progress=choose(moves, iterate.progress._replace(distance=distance), iterate.progress),
             search=search._replace(trial=choose(opens, trial, search.trial)),
             audit=audit._replace(open=audit.open | opens),
             next_audit=jnp.where(opens, iterate.passes + _AUDIT_INTERVAL, iterate.next_audit),
         )
 
-    def _block_steps(self, iterate: Iterate, active: Array) -> Iterate:
+    def _block_steps(self, iterate: Iterate, active: Array) -> tuple[Iterate, Array]:
+        """Also whether a block found x₀ lost: its loss alone exceeded the whole at the start.
+
+        Far out a loss may be all but flat, so its curvature gives no such warning.
+        """
         metric, c, waiting = iterate.search.metric, iterate.penalty, iterate.waiting
+        ceiling = jnp.maximum(iterate.search.first_magnitude, iterate.search.point.magnitude)
         target = jnp.where(waiting & iterate.audit.open, iterate.search.trial.point, iterate.x)
 
         def move(g: BlockLoss, old: Copy) -> tuple[Copy, tuple[Sums, Moves]]:
             value, gradient = jax.value_and_grad(g)(target)
-            s, finite = target - old.x, all_finite(value, gradient)
+            s, finite = target - old.x, all_finite(value, gradient) & ((value <= ceiling) | waiting)
             modelled, noise = dot(s, metric.matvec(s)), rounding(jnp.abs(old.gradient))
             seen = jnp.abs(dot(s, gradient - old.gradient)) - dot(jnp.abs(s), noise)
             most = _WILD * c * modelled
@@ -211,7 +216,12 @@ class IncrementalConsensus(SearchAlgorithm):
             new = choose(tame & jnp.isfinite(weight), Copy(target, gradient, weight), old)
             offset = new.weight * (new.x - iterate.x) - old.weight * (old.x - iterate.x)
             change = Sums(new.gradient - old.gradient, offset, new.weight - old.weight)
-            moves = Moves(seen, old.weight * modelled, jnp.where(modelled > 0, old.weight, 0))
+            moves = Moves(
+                seen,
+                old.weight * modelled,
+                jnp.where(modelled > 0, old.weight, 0),
+                (~finite).astype(s.dtype),
+            )
             return new, (change, moves)
 
         blocks, (change, moves) = self.form.accumulate(move, iterate.blocks, active)
@@ -224,7 +234,7 @@ class IncrementalConsensus(SearchAlgorithm):
             sums=jax.tree.map(jnp.add, iterate.sums, change),
             penalty=jnp.where(waiting | jnp.isnan(c), iterate.penalty, self._bounded(c)),
             progress=choose(active.any(), progress._replace(last_step=step), progress),
-        )
+        ), (moves.lost > 0) & ~waiting
 
     def _bounded(self, c: Array) -> Array:
         """A Hessian is the true curvature, so no step goes beyond Newton's."""
@@ -289,6 +299,12 @@ class IncrementalConsensus(SearchAlgorithm):
 
 def _summed(blocks: Copy, x: Array) -> Sums:
     return Sums(blocks.gradient.sum(axis=0), blocks.weight @ (blocks.x - x), blocks.weight.sum())
+
+
+def _at(iterate: Iterate, x: Array) -> Iterate:
+    sums = iterate.sums
+    offset = sums.offset - sums.weight * (x - iterate.x)
+    return iterate._replace(x=x, sums=sums._replace(offset=offset))
 
 
 def _moved(search: Search, x: Array, gradient: Array) -> Search:
