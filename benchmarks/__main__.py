@@ -34,6 +34,7 @@ SUITES = {
     "networks": networks.networks,
     "swing-up": networks.swing_up,
     "batches": batches.batches,
+    "loops": batches.loops,
     "first-calls": batches.first_calls,
     "regression": regression.regression,
     "float32": regression.float32,

@@ -22,7 +22,7 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
     while pending:
         value = pending.pop()
         if isinstance(value, ClosedJaxpr):
-            yield value.jaxpr
+            yield value if isinstance(value, Jaxpr) else value.jaxpr
         elif isinstance(value, Jaxpr):
             yield value
         elif isinstance(value, tuple | list):

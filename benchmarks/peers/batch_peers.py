@@ -8,24 +8,29 @@ from benchmarks.problems import small
 from benchmarks.problems.batches import CURVE_START, Controller, misfit
 
 
-def qpax(state, tol: float):
+def programme(state) -> tuple:
+    """That of a controller: P, q, G and h."""
+    controller = Controller.of_two_masses()
+    return controller.P, controller.F @ state, *controller.inequalities(state)
+
+
+def qpax(member, tol: float):
+    """Of a programme, or of the state of a controller."""
     from qpax import solve_qp_primal
 
-    controller = Controller.of_two_masses()
-    equations = jnp.zeros((0, len(controller.P))), jnp.zeros(0)
-    given = controller.P, controller.F @ state, *equations, *controller.inequalities(state)
+    P, q, G, h = member if isinstance(member, tuple) else programme(member)
+    given = P, q, jnp.zeros((0, len(q))), jnp.zeros(0), G, h
     return solve_qp_primal(*map(jnp.asarray, given), solver_tol=tol, target_kappa=tol)
 
 
-def reference_inputs(state: np.ndarray) -> np.ndarray:
+def reference(P: np.ndarray, q: np.ndarray, G: np.ndarray, h: np.ndarray) -> np.ndarray:
     """By PIQP, far beyond the target."""
     import piqp
 
-    controller, solver = Controller.of_two_masses(), piqp.DenseSolver()
+    solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
-    G, h = map(np.asfortranarray, controller.inequalities(state))
-    solver.setup(np.asfortranarray(controller.P), controller.F @ state, G=G, h_u=h)
+    solver.setup(np.asfortranarray(P), q, G=np.asfortranarray(G), h_u=np.array(h))
     solver.solve()
     return solver.result.x.copy()
 

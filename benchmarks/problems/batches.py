@@ -84,6 +84,29 @@ def curves(count: int) -> Batch:
     return Batch(f"curves, {count} fits", solve, samples)
 
 
+def curves_by_residuals(count: int) -> Batch:
+    def solve(samples, **options):
+        problem = jadmm.Composite(None, [(lambda p: misfit(p, samples), prox.SquaredL2(1.0))])
+        return jadmm.solve(problem, CURVE_START, **options)
+
+    return Batch(f"curves, {count} fits by residuals", solve, curves(count).members)
+
+
+def programmes(count: int, size: int = 20, rows: int = 40) -> Batch:
+    """min ½xᵀPx + qᵀx subject to Gx ≤ h, each with matrices of its own."""
+    rng = np.random.default_rng(0)
+    halves, G = rng.normal(size=(count, size, size)), rng.normal(size=(count, rows, size))
+    P = halves @ halves.mT / size + 0.1 * np.eye(size)
+
+    def solve(member, **options):
+        rows = (member[2], prox.Box(-np.inf, member[3]))
+        problem = jadmm.Composite(lambda x, P, q: x @ P @ x / 2 + q @ x, [rows], args=member[:2])
+        return jadmm.solve(problem, np.zeros(size), **options)
+
+    members = P, rng.normal(size=(count, size)), G, rng.uniform(0.5, 1.5, (count, rows))
+    return Batch(f"{count} QPs with their own matrices", solve, members)
+
+
 def path(count: int) -> Batch:
     digits = Regression.load("digits")
 

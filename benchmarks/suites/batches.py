@@ -1,4 +1,4 @@
-"""Batches, and first calls: `python -m benchmarks batches first-calls`."""
+"""Batches, and first calls: `python -m benchmarks batches loops first-calls`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +13,7 @@ from benchmarks.peers import batch_peers
 from benchmarks.problems import batches as problems
 from benchmarks.problems import small
 
-_INPUT_ERROR = 1e-4  # of any input of any controller, whose bounds are 0.5
+_INPUT_ERROR = 1e-4  # of any entry of any answer; a controller's bounds are 0.5
 _GRADIENT = 1e-6  # of its value at the start
 
 
@@ -48,18 +48,32 @@ def batches(budget: Budget) -> Iterator[dict]:
         return np.linalg.norm(slopes(ps, curves.members), axis=1)
 
     most = _GRADIENT * steepness(np.tile(problems.CURVE_START, (len(curves.members), 1)))
-    yield from _at_equal_accuracy(
-        curves, batch_peers.optimistix, lambda ps: all(steepness(ps) <= most), budget, False
-    )
+
+    def is_level(ps) -> bool:
+        return all(steepness(ps) <= most)
+
+    fits = problems.curves_by_residuals(64 * unit)
+    for batch in [fits] if budget.quick else [fits, curves]:
+        yield from _at_equal_accuracy(batch, batch_peers.optimistix, is_level, budget, False)
     if budget.quick:
         return
-    mpc = problems.mpc(16 * unit)
-    best = np.stack(list(map(batch_peers.reference_inputs, mpc.members)))
-    yield from _at_equal_accuracy(
-        mpc, batch_peers.qpax, lambda us: np.abs(us - best).max() <= _INPUT_ERROR, budget, True
-    )
+    mpc, own = problems.mpc(16 * unit), problems.programmes(16 * unit)
+    stated = map(batch_peers.programme, mpc.members), zip(*own.members, strict=True)
+    for batch, programmes in zip((mpc, own), stated, strict=True):
+        best = np.stack([batch_peers.reference(*programme) for programme in programmes])
+
+        def is_near(xs, best=best) -> bool:
+            return np.abs(xs - best).max() <= _INPUT_ERROR
+
+        yield from _at_equal_accuracy(batch, batch_peers.qpax, is_near, budget, batch is mpc)
+
+
+def loops(budget: Budget) -> Iterator[dict]:
+    """`vmap` against a loop over the members."""
+    unit = 1 if budget.quick else 64
+    mpc, curves = problems.mpc(16 * unit), problems.curves(64 * unit)
     others = problems.path(unit), problems.lassos(8 * unit), problems.valleys(32 * unit)
-    for batch in (mpc, curves, *others):
+    for batch in others[-1:] if budget.quick else (mpc, curves, *others):
 
         def one(member, batch=batch):
             return batch.solve(member).x

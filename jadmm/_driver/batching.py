@@ -19,7 +19,7 @@ from jax.extend import core
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run
 from jadmm._inputs.node import Function, PyTree, is_builtin
-from jadmm._inputs.tracing.jaxprs import entries, equations, inner_jaxprs
+from jadmm._inputs.tracing.jaxprs import entries, equations, inner_jaxprs, opened
 from jadmm._results.status import RUNNING
 
 T = TypeVar("T")
@@ -44,12 +44,12 @@ class _Group(NamedTuple):
         closed, results = jax.make_jaxpr(fn, return_shape=True)(example)
 
         def one(member: PyTree, constants: list[Array]) -> PyTree:
-            found = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(member))
+            found = jax.core.eval_jaxpr(opened(closed), constants, *jax.tree.leaves(member))
             return jax.tree.unflatten(jax.tree.structure(results), found)
 
-        sizes = (entries(v) for eqn in equations(closed.jaxpr) for v in eqn.outvars)
+        sizes = (entries(v) for eqn in equations(opened(closed)) for v in eqn.outvars)
         width = min(_CACHED // max(sizes, default=1), _MOST, count)
-        if width >= _FEWEST and not (closed.effects or _is_serial(closed.jaxpr)):
+        if width >= _FEWEST and not (closed.effects or _is_serial(opened(closed))):
             evened = -(-count // -(-count // width))
             return _Group(evened, jax.vmap(lambda member: one(member, closed.consts)))
 

@@ -50,16 +50,19 @@ class Indices:
         return isinstance(other, Indices) and self._key == other._key
 
     def __repr__(self) -> str:
-        return str(self._tree.unflatten(a if a is None else a.shape for a in self._leaves))
+        return str(
+            jax.tree.unflatten(self._tree, [a if a is None else a.shape for a in self._leaves])
+        )
 
     def resolved(self, x: Layout, width: int) -> Resolved:
         """For blocks that also have so many variables of their own."""
+        ours = jax.tree.unflatten(self._tree, range(len(self._leaves)))
+        theirs = jax.tree.unflatten(x.treedef, range(len(x.slots)))
         try:
-            parts = self._tree.flatten_up_to(jax.tree.unflatten(x.treedef, range(len(x.slots))))
+            owners = jax.tree.map(lambda k, part: [k] * len(jax.tree.leaves(part)), ours, theirs)
         except ValueError as error:
             raise ValueError(f"indices must have the structure of x. {error}") from None
-        owners = tuple(k for k, part in enumerate(parts) for _ in jax.tree.leaves(part))
-        return self._resolved(owners, x.slots, width)
+        return self._resolved(tuple(jax.tree.leaves(owners)), x.slots, width)
 
     @functools.lru_cache(_KEPT)  # noqa: B019  # the cache is meant to outlive a problem
     def _resolved(self, owners: tuple[int, ...], slots: tuple, width: int) -> Resolved:
@@ -128,4 +131,4 @@ def _require_within(rows: np.ndarray, shape: tuple[int, ...], name: str) -> None
 def _digest(array: np.ndarray | None) -> tuple | None:
     if array is None:
         return None
-    return array.shape, hashlib.sha256(np.ascontiguousarray(array, np.int64)).digest()
+    return array.shape, hashlib.sha256(array.astype(np.int64).tobytes()).digest()

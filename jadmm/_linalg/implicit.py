@@ -118,11 +118,14 @@ class Factors(NamedTuple):
         if self.matrix is not None or target.size > _MOST_DENSE:
             return v
         traced = jax.make_jaxpr(product)(target)
+        jaxpr = (
+            traced if isinstance(traced, core.Jaxpr) else traced.jaxpr
+        )  # one class from jax 0.12
 
         @sequential_vmap  # so that a batch holds one matrix, and members that need none make none
         def formed(data: list[Array], scaling: Scaling, target: Array, v: Array) -> Array:
             def product(v: Array) -> Array:
-                return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, data))(v)[0]
+                return jax.core.eval_jaxpr(jaxpr, data, v)[0]
 
             def anew(_: Array) -> Array:
                 return Factors._dense(product, scaling, work)._solved(product, target)

@@ -122,7 +122,12 @@ class _Panels:
         """For each stage, `schedule` has the fronts by step, with −1 for an empty slot."""
         pivots, widths = (np.append(sizes, 0) for sizes in (tree.pivots, tree.widths))
         self.shapes = tuple(
-            Shape(*stage.shape, max(int(pivots[stage].max()), 1), int(widths[stage].max()))
+            Shape(
+                len(stage),
+                stage.shape[1],
+                max(int(pivots[stage].max()), 1),
+                int(widths[stage].max()),
+            )
             for stage in schedule
         )
         self.entries = sum(shape.entries for shape in self.shapes)
@@ -182,7 +187,7 @@ def _schedule(tree: Tree) -> list[np.ndarray]:
 
 
 def _divided(tree: Tree, fronts: np.ndarray, least: float) -> list[np.ndarray]:
-    """Cut in two where that saves most padding, again and again, so long as it saves the `least`."""
+    """Cut in two where that saves most padding, for as long as a cut saves the `least`."""
 
     def padded(fronts: np.ndarray) -> np.ndarray:
         """The entries that the first one, two, ... of them would take together."""

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 import jadmm
 from jadmm import Accelerated, Consensus, Exact, Linearized, prox
 from jadmm._driver.stepping import masks
+from jadmm._inputs.tracing.squares import gauss_newton_model
 from jadmm._linalg.arrow import Arrow
 from jadmm._linalg.network import Network, Sparse
 from jadmm.schedules import Random
@@ -253,3 +254,22 @@ def test_traced_indices_and_groups_are_refused():
         jax.jit(lambda edges: jadmm.solve(Consensus(strain, GAPS, indices=edges), ZEROS).x)(EDGES)
     with pytest.raises(ValueError, match="leave out num_blocks and groups"):
         Consensus.from_rows(strain, GAPS, num_blocks=2, indices=EDGES)
+
+
+@pytest.mark.parametrize(
+    "outer",
+    [
+        lambda r: jnp.sum(r**2),
+        lambda r: r @ np.array([[2.0, 1], [1, 3]]) @ r,
+        lambda r: jnp.log1p(r @ r),
+    ],
+)
+def test_the_gauss_newton_model_drops_the_curvature_of_the_residuals(outer):
+    def residuals(x):
+        return jnp.stack([x[0] * jnp.sin(x[1]), jnp.exp(x[0]) - x[1] ** 2])
+
+    x = jnp.array([0.3, 0.8])
+    J = jax.jacfwd(residuals)(x)
+    model = gauss_newton_model(lambda x: outer(residuals(x)), x)
+    close(jax.hessian(model)(x, x), J.T @ jax.hessian(outer)(residuals(x)) @ J, 1e-10)
+    assert gauss_newton_model(lambda x: x[0] * residuals(x)[1] + (x[0] - x[1]) ** 2, x) is None

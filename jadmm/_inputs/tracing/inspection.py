@@ -13,7 +13,15 @@ from jax import Array
 from jax.extend import core
 
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.tracing.jaxprs import entries, equations, inlined, inner_jaxprs, is_float
+from jadmm._inputs.tracing.jaxprs import (
+    array_of,
+    entries,
+    equations,
+    inlined,
+    inner_jaxprs,
+    is_float,
+    opened,
+)
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "complex"),
@@ -41,7 +49,7 @@ class Profile(NamedTuple):
 
 
 def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
-    jaxpr = inlined(fn, x, *rest).jaxpr
+    jaxpr = opened(inlined(fn, x, *rest))
     count = len(jax.tree.leaves(x))
     degrees = _degrees(jaxpr, [1] * count + [0] * (len(jaxpr.invars) - count))
     writing = (eqn for eqn in equations(jaxpr) if eqn.primitive.name not in _FREE)
@@ -54,7 +62,7 @@ def profile(fn: Function, x: PyTree, *rest: PyTree) -> Profile:
 
 def is_affine(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
     """Whether `fn` has degree 1 or less, or JAX can transpose it with no derivative lost."""
-    jaxpr = inlined(fn, like).jaxpr
+    jaxpr = opened(inlined(fn, like))
     if max(_degrees(jaxpr, [1])) <= 1:
         return True
     if _cuts_derivatives(jaxpr, [True]):
@@ -87,7 +95,7 @@ def _cuts_derivatives(jaxpr: core.Jaxpr, inputs: list[bool]) -> bool:
 
 def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
     """Whether a linear map of vectors is known to multiply every entry by one number."""
-    jaxpr = inlined(fn, like).jaxpr
+    jaxpr = opened(inlined(fn, like))
     moving = {id(jaxpr.invars[0])}
     for eqn in jaxpr.eqns:
         others = [v for v in eqn.invars if id(v) not in moving]
@@ -99,7 +107,7 @@ def is_multiple(fn: Function, like: Array | jax.ShapeDtypeStruct) -> bool:
         if entries(eqn.outvars[0]) != like.size:
             return False
         moving.add(id(eqn.outvars[0]))
-    return jaxpr.outvars[0].aval.shape == like.shape
+    return array_of(jaxpr.outvars[0]).shape == like.shape
 
 
 def is_linear_in(eqn: core.JaxprEqn, variables: list) -> bool:

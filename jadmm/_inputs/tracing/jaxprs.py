@@ -22,7 +22,14 @@ _CALLS = ("jit", "checkpoint", "remat2")  # primitives that only call their para
 
 
 def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
-    return jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
+    """From jax 0.12 on there is only one class, which holds its constants."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+
+
+def with_constants(jaxpr: core.Jaxpr, consts: list) -> AnyJaxpr:
+    if core.ClosedJaxpr is core.Jaxpr:
+        return jaxpr.replace(consts=consts)
+    return core.ClosedJaxpr(jaxpr, consts)
 
 
 def constants(jaxpr: AnyJaxpr) -> Sequence[ArrayLike]:
@@ -69,7 +76,7 @@ def rewired(jaxpr: core.Jaxpr, inputs: list, eqns: list, outputs: list) -> core.
 
 
 def evaluate(jaxpr: core.Jaxpr, *operands: ArrayLike) -> list:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*operands)
+    return jax.core.eval_jaxpr(jaxpr, [], *operands)
 
 
 def as_function(eqn: core.JaxprEqn, parent: core.Jaxpr) -> Function:
@@ -91,10 +98,10 @@ def restricted(
     return lambda x: fn(*replaced(operands, places, x)), [operands[n] for n in places]
 
 
-def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
+def inlined(fn: Function, *examples: PyTree) -> AnyJaxpr:
     """The jaxpr of `fn`, with each call of a jitted function replaced by that function's body."""
     closed = jax.make_jaxpr(fn)(*examples)
-    held = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    held = dict(zip(opened(closed).constvars, closed.consts, strict=True))
     eqns: list[core.JaxprEqn] = []
 
     def expand(jaxpr: core.Jaxpr, inputs: Sequence[Atom]) -> list[Atom]:
@@ -118,7 +125,7 @@ def inlined(fn: Function, *examples: PyTree) -> core.ClosedJaxpr:
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(atom, jaxpr.outvars))
 
-    top = closed.jaxpr
+    top = opened(closed)
     results = expand(top, [*top.constvars, *top.invars])
     flat = core.Jaxpr(list(held), top.invars, results, eqns, top.effects, top.debug_info)
-    return core.ClosedJaxpr(flat, list(held.values()))
+    return with_constants(flat, list(held.values()))

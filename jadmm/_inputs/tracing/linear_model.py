@@ -14,7 +14,15 @@ from jax.extend import core
 
 from jadmm._inputs.node import PyTree
 from jadmm._inputs.tracing.inspection import degrees_of_variables
-from jadmm._inputs.tracing.jaxprs import array_of, entries, evaluate, inlined, rewired
+from jadmm._inputs.tracing.jaxprs import (
+    array_of,
+    constants,
+    entries,
+    evaluate,
+    inlined,
+    opened,
+    rewired,
+)
 
 
 class LinearModel(NamedTuple):
@@ -29,7 +37,7 @@ def as_linear_model(
 ) -> LinearModel | None:
     """Split `loss(x, data)` into φ and z, or return None if its jaxpr does not have that form."""
     closed = inlined(loss, like, data)
-    jaxpr = closed.jaxpr
+    jaxpr = opened(closed)
     degrees = degrees_of_variables(jaxpr, [1] + [0] * (len(jaxpr.invars) - 1))
     cuts = (n for n, eqn in enumerate(jaxpr.eqns) if _is_cut(jaxpr, eqn, degrees))
     if jaxpr.effects or (cut := next(cuts, None)) is None:
@@ -39,11 +47,11 @@ def as_linear_model(
     outer = rewired(jaxpr, [*inputs, z], jaxpr.eqns[:cut] + jaxpr.eqns[cut + 1 :], jaxpr.outvars)
 
     def linear(x: Array, data: PyTree) -> Array:
-        return evaluate(inner, *closed.consts, x, *jax.tree.leaves(data))[0].reshape(())
+        return evaluate(inner, *constants(closed), x, *jax.tree.leaves(data))[0].reshape(())
 
     def curvature(x: Array, data: PyTree) -> Array:
         def phi(t: Array) -> Array:
-            operands = *closed.consts, x, *jax.tree.leaves(data), t.reshape(z.aval.shape)
+            operands = *constants(closed), x, *jax.tree.leaves(data), t.reshape(array_of(z).shape)
             return evaluate(outer, *operands)[0]
 
         t = linear(x, data)

@@ -77,7 +77,8 @@ class _Mover:
     def parameter(self, value: PyTree) -> PyTree:
         """Inner jaxprs are moved, and a request for a sharding is dropped."""
         if isinstance(value, core.ClosedJaxpr):
-            return core.ClosedJaxpr(self.jaxpr(value.jaxpr), list(map(_on_host, value.consts)))
+            moved = self.jaxpr(jaxprs.opened(value))
+            return jaxprs.with_constants(moved, list(map(_on_host, value.consts)))
         if isinstance(value, core.Jaxpr):
             return self.jaxpr(value)
         if isinstance(value, tuple) and any(isinstance(v, jaxprs.AnyJaxpr) for v in value):

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from jadmm._inputs.node import Function, Node, PyTree, freeze, is_traced, thaw
 from jadmm._inputs.tracing.fingerprint import fingerprint
-from jadmm._inputs.tracing.jaxprs import Atom, array_of, evaluate, rewired
+from jadmm._inputs.tracing.jaxprs import Atom, array_of, evaluate, opened, rewired
 from jadmm._inputs.tracing.meshes import on_current_mesh
 from jadmm._inputs.tracing.reverse_only import has_second_derivatives, with_differences
 from jadmm._linalg.vectors import pieces
@@ -113,7 +113,7 @@ def trace(fn: Function, *examples: PyTree, given: PyTree = (), smooth: bool = Fa
         return outputs
 
     closed = jax.make_jaxpr(flat)(*jax.tree.map(outline, (kept, leaves)))
-    jaxpr, scalars, arrays = _without_literals(closed.jaxpr)
+    jaxpr, scalars, arrays = _without_literals(opened(closed))
     dtypes = tuple(scalar.dtype for scalar in scalars)
     packed = [np.array([s for s in scalars if s.dtype == d], d) for d in dict.fromkeys(dtypes)]
     code = Code(jaxpr, results[0], dtypes, len(numbers(examples[0])) if smooth else 0)

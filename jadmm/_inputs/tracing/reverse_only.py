@@ -17,7 +17,14 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from jadmm._inputs.node import Function, PyTree
-from jadmm._inputs.tracing.jaxprs import array_of, evaluate, primitives, replaced, restricted
+from jadmm._inputs.tracing.jaxprs import (
+    array_of,
+    evaluate,
+    opened,
+    primitives,
+    replaced,
+    restricted,
+)
 
 
 def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
@@ -35,7 +42,7 @@ def has_second_derivatives(jaxpr: core.Jaxpr, variables: Sequence[int]) -> bool:
         traced = jax.make_jaxpr(jax.vmap(product))(*batch)
     except Exception:  # each library refuses with an error of its own
         return False
-    return "custom_lin" not in primitives(traced.jaxpr)  # this one fails only when it is compiled
+    return "custom_lin" not in primitives(opened(traced))  # this one fails only when it is compiled
 
 
 def _nonzero(tangents: Sequence[Array]) -> tuple[list[int], list[Array]]:

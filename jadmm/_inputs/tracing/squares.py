@@ -10,13 +10,13 @@ from jax.extend import core
 
 from jadmm._inputs.node import Function, PyTree
 from jadmm._inputs.tracing.inspection import degrees_of_variables, exponent, is_linear_in
-from jadmm._inputs.tracing.jaxprs import evaluate, inlined, is_float, rewired
+from jadmm._inputs.tracing.jaxprs import constants, evaluate, inlined, is_float, opened, rewired
 
 
 def gauss_newton_model(loss: Function, like: PyTree) -> Function | None:
     """A function of x and x₀; or None if `loss(x)` squares no residual that is nonlinear."""
     closed = inlined(loss, like)
-    jaxpr = closed.jaxpr
+    jaxpr = opened(closed)
     degrees = degrees_of_variables(jaxpr, [1] * len(jaxpr.invars))
     residuals = [r for r in _last_squared(jaxpr, degrees) if degrees[id(r)] > 1 and is_float(r)]
     if jaxpr.effects or not residuals:
@@ -32,9 +32,11 @@ def gauss_newton_model(loss: Function, like: PyTree) -> Function | None:
     def model(x: PyTree, centre: PyTree) -> Array:
         leaves, centres = jax.tree.leaves(x), jax.tree.leaves(centre)
         moves = [v - at for v, at in zip(leaves, centres, strict=True)]
-        values, changes = jax.jvp(lambda *v: evaluate(inner, *closed.consts, *v), centres, moves)
+        values, changes = jax.jvp(
+            lambda *v: evaluate(inner, *constants(closed), *v), centres, moves
+        )
         tangents = (value + change for value, change in zip(values, changes, strict=True))
-        return evaluate(outer, *closed.consts, *leaves, *tangents)[0]
+        return evaluate(outer, *constants(closed), *leaves, *tangents)[0]
 
     return model
 
@@ -66,7 +68,8 @@ def _last_squared(jaxpr: core.Jaxpr, degrees: dict[int, int]) -> list[core.Var]:
         is_plain = eqn.primitive.name == "abs" or is_linear_in(eqn, operands)
         return source(operands[0]) if is_plain else v
 
-    wanted, found = set(map(id, jaxpr.outvars)), {}
+    wanted = set(map(id, jaxpr.outvars))
+    found: dict[core.Var, None] = {}
     for eqn in reversed(jaxpr.eqns):
         if not wanted.intersection(map(id, eqn.outvars)) or not (operands := moving(eqn)):
             continue

@@ -74,8 +74,8 @@ def plan(name: str, form: Form, scheduled: bool) -> Plan:
         # A common variable has the curvature of all blocks, and a local one that of its own.
         return Plan(
             "Barzilai-Borwein",
-            lambda x, guess: BarzilaiBorwein(guess, pattern and jnp.ones_like(x)),
-            lifetimes=pattern and (_HESSIAN_LIFETIMES[1], _UNITS_LIFETIMES[1]),
+            lambda x, guess: BarzilaiBorwein(guess, None if pattern is None else jnp.ones_like(x)),
+            lifetimes=None if pattern is None else (_HESSIAN_LIFETIMES[1], _UNITS_LIFETIMES[1]),
         )
     return Plan(
         "L-BFGS",

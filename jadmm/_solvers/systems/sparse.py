@@ -6,6 +6,7 @@ from jax import Array
 
 from jadmm._linalg import cost, network
 from jadmm._linalg.matrices import padded
+from jadmm._linalg.network import Factor, Network
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.systems.blocks import Blocks, Constants
 from jadmm._solvers.systems.system import condensed, plus_identities
@@ -14,7 +15,7 @@ from jadmm._solvers.systems.system import condensed, plus_identities
 @dataclass(frozen=True)
 class Sparse:
     problem: TwoBlock
-    network: network.Network
+    network: Network
 
     weight_range = 0.5  # as in `Dense`
     is_exact = True
@@ -41,16 +42,16 @@ class Sparse:
 
     def factor(
         self, constants: Constants, x: Array, weights: Array, shift: Array, units: Array
-    ) -> network.Factor:
+    ) -> Factor:
         blocks, copies = self._blocks, self.network.copies(x)
         own = blocks.problem.rows_from(self.problem, weights)
         matrix = network.Sparse(self.network, blocks.matrix(constants, copies, own), 0 * shift)
         return padded(matrix, plus_identities(shift, self.problem, weights, 2)).factor()
 
-    def is_definite(self, factor: network.Factor) -> Array:
+    def is_definite(self, factor: Factor) -> Array:
         return factor.ok
 
     def solve(
-        self, factor: network.Factor, x: Array, weights: Array, rhs: Array, target: Array
+        self, factor: Factor, x: Array, weights: Array, rhs: Array, target: Array
     ) -> tuple[Array, Array]:
         return condensed(self.problem, factor.solve, weights, rhs, target)
