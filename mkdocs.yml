@@ -28,10 +28,13 @@ nav:
           - Your own hardware: notebooks/6-benchmark.md
           - Images: notebooks/7-images.md
           - Blocks: notebooks/8-blocks.md
+          - Trajectories and networks: notebooks/9-trajectories-and-networks.md
   - Guides:
       - Modelling: modelling.md
       - Splits: splits.md
+      - Nonlinear: nonlinear.md
       - Blocks: blocks.md
+      - Networks: networks.md
       - Schedules: schedules.md
       - Solvers: solvers.md
       - JAX: jax.md
@@ -42,6 +45,7 @@ nav:
       - API: api.md
       - Operators: prox.md
       - Statuses: statuses.md
+      - How it works: methods.md
       - Guarantees: guarantees.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md
