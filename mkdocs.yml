@@ -25,7 +25,7 @@ nav:
           - A federated network: notebooks/3-federated-network.md
           - A charging fleet: notebooks/4-charging-fleet.md
           - Paths and derivatives: notebooks/5-paths-and-derivatives.md
-          - Your own hardware: notebooks/6-benchmark.md
+          - The GPU check: notebooks/6-benchmark.md
           - Images: notebooks/7-images.md
           - Blocks: notebooks/8-blocks.md
           - Trajectories and networks: notebooks/9-trajectories-and-networks.md
