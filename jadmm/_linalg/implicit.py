@@ -68,6 +68,8 @@ class Factors(NamedTuple):
     columns: Array
     matrix: Array | None = None  # these two if it is small
     inverse: Array | None = None
+    # Rough products with the inverse of M itself and of its transpose, if it is large.
+    preconditioners: tuple[Map, Map] | None = None
 
     @staticmethod
     def of(product: Map, guess: Scaling, work: int) -> "Factors":
@@ -101,8 +103,16 @@ class Factors(NamedTuple):
     def _least_squares(self, product: Map, b: Array) -> tuple[Array, Array]:
         """v and its residual."""
         scaled, inverse = self._scaled(product), self.inverse
-        if inverse is None:
+        if inverse is None and self.preconditioners is None:
             return gmres(scaled, b)
+        if inverse is None:
+
+            def rough(b: Array) -> Array:
+                assert self.preconditioners is not None
+                return self.preconditioners[0](b / self.rows) / self.columns
+
+            u, rest = gmres(lambda u: scaled(rough(u)), b)
+            return rough(u), rest
 
         def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             v = carry[0] + inverse @ carry[1]
@@ -154,7 +164,9 @@ class Factors(NamedTuple):
 
     def solve_transposed(self, product: Map, target: Array, work: int) -> Array:
         matrices = jax.tree.map(jnp.transpose, (self.matrix, self.inverse))
-        return Factors(self.columns, self.rows, *matrices).solve(_transposed(product), target, work)
+        rough = self.preconditioners and (self.preconditioners[1], self.preconditioners[0])
+        transposed = Factors(self.columns, self.rows, matrices[0], matrices[1], rough)
+        return transposed.solve(_transposed(product), target, work)
 
     def reaches(self, product: Map, target: Array, errors: Array) -> Array:
         """Whether the target is in the range of M, in the entries that may have such errors."""

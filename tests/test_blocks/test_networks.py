@@ -273,3 +273,19 @@ def test_the_gauss_newton_model_drops_the_curvature_of_the_residuals(outer):
     model = gauss_newton_model(lambda x: outer(residuals(x)), x)
     close(jax.hessian(model)(x, x), J.T @ jax.hessian(outer)(residuals(x)) @ J, 1e-10)
     assert gauss_newton_model(lambda x: x[0] * residuals(x)[1] + (x[0] - x[1]) ** 2, x) is None
+
+
+@pytest.mark.parametrize("anchored", [True, False])
+def test_the_derivative_along_a_long_chain(anchored):
+    """Its ends lie the sum of the gaps apart. GMRES alone would need a step for every node."""
+    size, room = 6000, np.r_[0.0, np.full(6000, np.inf)]
+
+    def span(gaps):
+        h = prox.Box(-room, room) if anchored else None
+        problem = Consensus(strain, gaps, h, indices=np.c_[:size, 1 : size + 1])
+        x = jadmm.solve(problem, np.zeros(size + 1)).x
+        return x[0] - x[-1]
+
+    gaps = np.random.default_rng(0).normal(size=size)
+    close(jax.grad(span)(gaps), np.ones(size), 1e-6)
+    close(jax.jvp(span, (gaps,), (gaps,))[1], gaps.sum(), 1e-6)

@@ -13,7 +13,11 @@ from jadmm._driver.derivatives.variables import grafted, moving_as
 from jadmm._driver.job import Job
 from jadmm._driver.loop import Run
 from jadmm._inputs.node import PyTree
+from jadmm._linalg.hessian import Map
+from jadmm._linalg.matrices import Factor, with_least_shift
+from jadmm._linalg.vectors import select
 from jadmm._problems.form import Report
+from jadmm._problems.local_form import LocalForm
 from jadmm._results.solution import Solution
 from jadmm._results.state import Space, State
 from jadmm._solvers.default.rows.interior import Interior
@@ -73,8 +77,9 @@ def implicitly(
             if methods[0] is Interior:
                 x, y, objective = by_active_set.attach(job, state, solution.objective)
             else:
+                resolvent = _resolvent(*lax.stop_gradient((job, state._space, point)))
                 x, y, objective = attach(
-                    conditions, given, point, y, solution.objective, step, apart
+                    conditions, given, point, y, solution.objective, step, apart, resolvent
                 )
         x = moving_as(point[:size], x[:size])
         with job.opened(state._space) as engine:
@@ -83,6 +88,29 @@ def implicitly(
 
     answer.defjvp(lambda primals, tangents: jax.jvp(attached, primals, tangents))
     return answer((shared, in_saddle, in_nearest), (job, run, *in_solve))
+
+
+def _resolvent(job: Job, space: Space, x: Array) -> Callable[[Array], Map] | None:
+    """By the factorisation of Newton's method, for blocks without terms."""
+    with job.opened(space) as engine:
+        pattern = engine.form.pattern
+    if pattern is None or pattern.order > job.execution.room:
+        return None
+
+    def factored(job: Job, space: Space, x: Array, added: Array) -> Factor:
+        with job.opened(space) as engine:
+            assert isinstance(engine.form, LocalForm)
+            matrix = engine.form.hessian(x).plus_diagonal(added)
+        sizes = select(matrix.diagonal != 0, abs(matrix.diagonal), 1)
+        return with_least_shift(
+            lambda shift: matrix.plus_diagonal(shift * sizes).factor(), lambda f: f.ok, x
+        )
+
+    def resolvent(added: Array) -> Map:
+        factor = in_groups(job, factored, job, space, x, added)
+        return lambda b: in_groups(job, lambda factor, b: factor.solve(b), factor, b)
+
+    return resolvent
 
 
 def _zeros(shapes: PyTree) -> PyTree:

@@ -28,6 +28,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm._driver.derivatives.prox_step import stiffness, visible_step
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.implicit import Factors, Map, Scaling, row_sizes, unless
+from jadmm._linalg.vectors import epsilon
 
 # The share of its terms by which a row may be off and still hold: float32's rounding in either
 # precision, since data is often that coarse.
@@ -73,14 +74,24 @@ def attach(
     objective: Array,
     safe_step: Array,
     in_groups: Callable[..., _Linearisation],
+    resolvent: Callable[[Array], Map] | None,
 ) -> tuple[Array, Array | None, Array]:
     """x, y and the objective, unchanged, but with their derivatives in θ = `given`.
 
-    `safe_step` is one at which x is a fixed point. Only a nonconvex h needs it.
+    `safe_step` is one at which x is a fixed point. Only a nonconvex h needs it. If the form can
+    factorise H, `resolvent(d)` multiplies by about (H + diag(d))⁻¹.
     """
     traits, fixed = conditions.traits, lax.stop_gradient(given)
     linearised = functools.partial(_linearised, conditions)
     step, subgradient, factors, clash = in_groups(linearised, fixed, x, y, safe_step)
+    if resolvent is not None and factors.inverse is None and traits.separable:
+        # J is diagonal, so the matrix is J·(H + diag(d)). Where J is 0, ε stands for it.
+        at, ones = (x + step * subgradient,), (jnp.ones_like(x),)
+        moves = jax.jvp(lambda v: conditions.nearest(fixed, v, step)[0], at, ones)[1]
+        moves = jnp.maximum(moves, epsilon(x))
+        rough = resolvent((1 / moves - 1) / step)
+        both = (lambda b: rough(b / moves)), (lambda b: rough(b) / moves)
+        factors = factors._replace(preconditioners=both)
     root, unravel = _root(traits, x, subgradient, y)
     product = _product(conditions, fixed, _Point(x, subgradient, y), step)
 
