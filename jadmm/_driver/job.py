@@ -129,7 +129,8 @@ def prepare(
                 "start is float64, which a TPU lacks: pass it as float32, and leave "
                 "jax_enable_x64 off"
             )
-        space = start._space if resumed else problem._space(start, read)
+        space = problem._resumed(start._space) if resumed else problem._space(start, read)
+        start = start._replace(_space=space) if resumed else start
         if not resumed and (name := problem._frozen_variable(start, read)):
             text = (
                 f"{name} holds integers, so it would not be solved for. Write it with floats, as "

@@ -60,8 +60,10 @@ class Indices:
         theirs = jax.tree.unflatten(x.treedef, range(len(x.slots)))
         try:
             owners = jax.tree.map(lambda k, part: [k] * len(jax.tree.leaves(part)), ours, theirs)
-        except ValueError as error:
-            raise ValueError(f"indices must have the structure of x. {error}") from None
+        except ValueError:
+            raise ValueError(
+                f"indices must have the structure of x, {x.treedef}; got {self._tree}"
+            ) from None
         return self._resolved(tuple(jax.tree.leaves(owners)), x.slots, width)
 
     @functools.lru_cache(_KEPT)  # noqa: B019  # the cache is meant to outlive a problem

@@ -209,6 +209,19 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             )
         return space if own or space.rows or is_network else ConsensusSpace(point)
 
+    def _resumed(self, space: ConsensusSpace | LocalSpace) -> ConsensusSpace | LocalSpace:
+        if not isinstance(space, NetworkSpace) and self._indices is None:
+            return space
+        if isinstance(space, NetworkSpace) and self._indices is not None:
+            new = NetworkSpace(space.common, space.own, self.num_blocks, self._network(space))
+            if (new.whole.slots, new.part.slots, new.count) == (
+                space.whole.slots,
+                space.part.slots,
+                space.count,
+            ):
+                return space._replace(places=new.places)
+        raise ValueError("state is of a problem whose indices have other shapes: start from its x")
+
     def _network(self, space: LocalSpace) -> Resolved:
         if self._indices is not None:
             return self._indices.resolved(space.common, space.width)
@@ -237,8 +250,6 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
 
     def _read(self, read: Reader, space: ConsensusSpace | LocalSpace) -> "Consensus":
         name = "row_loss" if self._by_rows or self._is_mean else "loss"
-        if isinstance(space, NetworkSpace) != (self._indices is not None):
-            raise ValueError("state is of a problem that differs from this one in having indices")
 
         common = space.common if isinstance(space, LocalSpace) else space
         blocks = (

@@ -69,6 +69,10 @@ class Problem(Node, Generic[S]):
         `_space` and `_form` are then called on that copy.
         """
 
+    def _resumed(self, space: S) -> S:
+        """The space of an earlier state, with whatever it holds of the problem made current."""
+        return space
+
     def _with_like_blocks_stacked(self, space: S) -> Self:
         """After `_read`, for a solver that keeps nothing group by group."""
         return self

@@ -224,6 +224,19 @@ def test_a_regularizer_that_couples_the_nodes(solver):
 
 
 @pytest.mark.parametrize("solver", [None, Exact()])
+def test_a_warm_start_on_another_graph(solver):
+    state = jadmm.solve(ridge(), ZEROS, solver).state
+    found = jadmm.solve(
+        Consensus(strain, GAPS, prox.SquaredL2(0.5), indices=30 - EDGES), state, solver
+    )
+    assert found.converged
+    close(found.state.xs, (SMOOTHER @ GAPS)[EDGES], 1e-6)
+    close(found.x, (SMOOTHER @ GAPS)[::-1], 1e-6)
+    with pytest.raises(ValueError, match="indices have other shapes"):
+        jadmm.solve(Consensus(strain, GAPS, indices=EDGES[:, [0, 1, 1]]), state, solver)
+
+
+@pytest.mark.parametrize("solver", [None, Exact()])
 def test_a_checkpoint_resumes(solver, tmp_path):
     jadmm.save(tmp_path / "run", jadmm.solve(ridge(), ZEROS, solver, tol=0, max_iters=1).state)
     state = jadmm.restore(tmp_path / "run", jadmm.init(ridge(), ZEROS, solver))

@@ -22,6 +22,11 @@ T = TypeVar("T")
 def attach(job: Job, state: State, objective: Array) -> tuple[Array, Array, Array]:
     """The state's x and multiplier, and the objective, with their derivatives in the job's data."""
     fixed, now = lax.stop_gradient(job), state._iterate.memory.candidate
+    with fixed.opened(state._space) as engine:
+        if not engine.form.is_affine:
+            assert isinstance(engine.iteration, Interior)
+            memory = engine.iteration.rescaled(state._iterate.memory)
+            state = state._replace(_iterate=state._iterate._replace(memory=memory))
 
     def at(job: Job, state: State, use: Callable[[ActiveSet], T]) -> T:
         with job.opened(state._space) as engine:

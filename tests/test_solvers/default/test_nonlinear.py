@@ -60,6 +60,20 @@ def test_derivatives_of_a_batch_count_the_curvature_of_the_constraint():
     close(*(jax.jit(jax.vmap(jax.jacrev(f)))(batch) for f in (answer, closed_form)), 1e-7)
 
 
+@pytest.mark.usefixtures("without_x64")
+def test_derivatives_in_raw_units_from_a_start_where_the_constraint_has_no_slope():
+    def projected(point, units, factor):
+        ball = (lambda x: factor * jnp.sum((x / units) ** 2), prox.Box(upper=factor))
+        problem = Composite(lambda x: jnp.sum((x / units - point) ** 2), [ball])
+        return jadmm.solve(problem, jnp.zeros(3)).x / units
+
+    slopes = jax.jit(jax.jacrev(projected))
+    for point in np.float32([[2, 1, 1], [-0.5, -0.4, -0.6]]):
+        expected = jax.jacrev(lambda p: p / jnp.maximum(jnp.linalg.norm(p), 1))(point)
+        for units, factor in [([0.01] * 3, 100.0), ([1e-4, 1, 1e4], 1e6)]:
+            close(slopes(point, np.float32(units), factor), expected, 1e-3)
+
+
 def test_a_warm_start_from_a_checkpoint(tmp_path):
     first = jadmm.solve(nearest(TARGET, 4.0, 4.0), NEAR)
     jadmm.save(tmp_path / "ring", first.state)

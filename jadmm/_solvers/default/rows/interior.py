@@ -72,7 +72,7 @@ _NEGLIGIBLE = 2.0**-52
 _OFFSET = 1e4  # rows or multipliers beyond this times the slacks or the duals have an offset
 _STEADY = 0.1  # the share by which such a slope may change, and to which it must fall to be gone
 _BLOATED = 10  # times the gradients of f and g, past which y is not to be trusted
-_BESIDE = 0.1  # of x; chosen on CUTEst
+_BESIDE = 0.1  # of each variable, or of 1 if that is zero; chosen on CUTEst
 
 
 class Memory(NamedTuple, Generic[C]):
@@ -110,7 +110,7 @@ class Interior(SecondOrder[Memory]):
         problem, bounds = self.problem, self.problem.bounds()
         zeros = jnp.zeros_like(bounds[0])
         if not problem.is_affine:  # the scales must not rest on a slope that vanishes just at x
-            problem = problem.linearised(x + _BESIDE * x * probe_like(x))
+            problem = problem.linearised(x + _BESIDE * select(x != 0, x, 1) * probe_like(x))
         image, (value, gradient) = self.problem.image(x), jax.value_and_grad(problem.f)(x)
         kinks, scaling = Kinks.of(problem, *bounds), scaling_of(problem, x, gradient, *bounds)
         z, root, count = jnp.clip(image, *bounds), jnp.sqrt(scaling.weights), problem.rows**0.5
@@ -168,6 +168,22 @@ class Interior(SecondOrder[Memory]):
             prices += usual(kinks.quadratic[0] * length / scaling.weights)
         price, least = jnp.unstack(select(prices > 0, prices, jnp.full(2, length)))
         return length, price, least, stiffness
+
+    def rescaled(self, memory: Memory) -> Memory:
+        """With scales for the tangents at its answer, which may be far from those at the start."""
+        now = memory.candidate
+        problem = self.problem.linearised(now.x, now.y)
+        gradient = jax.grad(problem.f)(now.x)
+        units, weights = scaling = scaling_of(problem, now.x, gradient, *problem.bounds())
+        response = hessian_times(problem.f, now.x)(probe_like(now.x) / units) / units
+        stiffness = norm(response) / now.x.size**0.5
+        rho = ratio(norm(now.y / jnp.sqrt(weights)) + norm(gradient / units), norm(now.x * units))
+        return memory._replace(
+            candidate=now._replace(rho=select(rho + stiffness > 0, rho, 1)),
+            scaling=scaling,
+            stiffness=stiffness,
+            tightening=jnp.ones_like(weights),
+        )
 
     def entered(self, iterate: Iterate[Memory]) -> Iterate[Memory]:
         problem, memory, x = self.problem, iterate.memory, iterate.memory.path.x
