@@ -85,7 +85,7 @@ class Indices:
         places.append(np.arange(size, size := size + self._count * width).reshape(self._count, -1))
         if not any(part.size for part in places):
             raise ValueError("indices selects nothing: give integers for a leaf, or leave it out")
-        network = Network(size, np.concatenate(common), np.hstack(places))
+        network = Network.of(size, np.concatenate(common), np.hstack(places))
         with jax.ensure_compile_time_eval():
             return Resolved(Static(tuple(shapes)), jax.tree.map(jnp.asarray, network))
 

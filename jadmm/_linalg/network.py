@@ -13,6 +13,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jadmm._inputs.node import Node
 from jadmm._linalg import batched
 from jadmm._linalg.arrow import Arrow, Pattern, joined
 from jadmm._linalg.matrices import Cholesky, Dense
@@ -37,14 +37,20 @@ def added(v: Array, places: Places, terms: Array) -> Array:
     return v.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Network(Node):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Network:
     """P. All blocks see the `common` entries of a vector, and each its row of `places`."""
 
-    _static = ("size",)
+    size: int = field(metadata={"static": True})
+    common: Places
+    places: Places
+    stages: Stages | None  # None if the factor would be too large
 
-    def __init__(self, size: int, common: np.ndarray, places: np.ndarray) -> None:
-        self.size, self.common, self.places = size, common.astype(np.int32), places.astype(np.int32)
-        self.stages = analysed(places, common, size)
+    @staticmethod
+    def of(size: int, common: np.ndarray, places: np.ndarray) -> "Network":
+        stages = analysed(places, common, size)
+        return Network(size, common.astype(np.int32), places.astype(np.int32), stages)
 
     @property
     def pattern(self) -> Pattern:

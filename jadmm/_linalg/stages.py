@@ -9,13 +9,14 @@ its boundary. All panels lie in one array, and only their upper triangles are fi
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jadmm._inputs.node import Node
 from jadmm._linalg import cost
 from jadmm._linalg.ordering import Tree, elimination_tree
 
@@ -48,23 +49,16 @@ class Scatter(NamedTuple):
     targets: Places
 
 
-class Stages(Node):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stages:
     """A variable's *position* is its place among the pivots of all fronts, padding included."""
 
-    _static = ("shapes",)
-
-    def __init__(
-        self,
-        shapes: tuple[Shape, ...],
-        variables: Places,
-        positions: Places,
-        boundaries: list[Places],
-        scatters: list[Scatter],
-    ) -> None:
-        self.shapes = shapes  # the last is the root's
-        self.variables, self.positions = variables, positions  # padding has the number of variables
-        self.boundaries = boundaries  # each stage's positions, by step and front
-        self.scatters = scatters  # that of the blocks; then each stage's, with targets by step
+    shapes: tuple[Shape, ...] = field(metadata={"static": True})  # the last is the root's
+    variables: Places  # at each position; for padding, the number of variables
+    positions: Places
+    boundaries: list[Places]  # each stage's positions, by step and front
+    scatters: list[Scatter]  # that of the blocks; then each stage's, with targets by step
 
     @property
     def entries(self) -> int:

@@ -37,7 +37,7 @@ _AT_REST = 1e-3  # an entry that moved by less than this share of itself is no p
 
 
 def is_infeasible(
-    problem: Lifted, v: Array, direction: Array | None, ended: Array, affine: bool
+    problem: Lifted, v: Array, direction: Array | None, ended: Array, affine: bool = True
 ) -> Array:
     """Whether ⟨d, r⟩ is positive all over the set. d is the `direction`, or else r(v).
 

@@ -57,7 +57,9 @@ class RowsForm(Form):
     def conflicts(self, report: Report) -> Array:
         """By their shares in Farkas's sum, of the violations times the multiplier's direction."""
         rows = Rows(
-            self.problem.linearised(report.x), report.x, Target.new(0 * report.rho, report.x)
+            self.problem.linearised(report.x),
+            report.x,
+            Target.new(jnp.zeros((), report.x.dtype), report.x),
         )
         shares = rows.violation * jnp.abs(rows.violation if report.ray is None else report.ray)
         if not self.is_affine:  # there may be no conflict at all

@@ -293,10 +293,10 @@ def test_memory_is_linear_in_the_blocks(terms):
         ),
         ({"terms": [(lambda v: v[0] + v[1], prox.L1())]}, START, TypeError, r"in terms\[0\]"),
         (
-            {"terms": [(lambda v: v[1] ** 2, prox.L1())]},
+            {"terms": [(lambda v: v[1] ** 2, prox.L2Norm())]},
             START,
             ValueError,
-            r"terms\[0\] must be a lin",
+            r"terms\[0\] is nonlinear",
         ),
         ({"terms": [(lambda v: v[1], prox.L1(np.ones(7)))]}, START, ValueError, r"in terms\[0\]"),
     ],

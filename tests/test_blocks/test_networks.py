@@ -40,7 +40,7 @@ def test_the_sparse_factor_is_that_of_the_dense_matrix(places, common):
         np.add.at(matrix, np.ix_(*[np.r_[:common, row]] * 2), block)
     own, borders = blocks[:, common:, common:], blocks[:, common:, :common]
     arrow = Arrow(blocks[:, :common, :common].sum(0), [own], [borders])
-    sparse = Sparse(Network(size, np.arange(common), places + common), arrow, np.ones(size))
+    sparse = Sparse(Network.of(size, np.arange(common), places + common), arrow, np.ones(size))
     sparse, b = jax.tree.map(jnp.asarray, (sparse, rng.normal(size=size)))
     assert sparse.factor().ok
     close(sparse.factor().solve(b), np.linalg.solve(matrix, b), 1e-10)

@@ -131,7 +131,7 @@ def begin(*terms, **options):
         (lambda: begin((prox.L1(), D)), r"g of terms\[1\] must have"),
         (lambda: begin(prox.L1()), r"terms\[1\] must be a pair"),
         (lambda: begin((D, prox.L1(np.ones(6)))), r"terms\[1\].*weight has shape \(6,\).*\(5,\)"),
-        (lambda: begin((jnp.exp, prox.L1())), r"C of terms\[1\] must be a linear"),
+        (lambda: begin((jnp.exp, prox.L2Norm())), r"the map of terms\[1\] is nonlinear"),
         (lambda: begin((lambda x: D.T @ x, prox.L1())), r"in terms\[1\]"),
         (lambda: Composite(x_step=distance), "x_step.*terms is empty"),
         (lambda: Block(0.0), "A must be finite and not 0"),
