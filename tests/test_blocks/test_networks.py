@@ -80,6 +80,7 @@ def test_a_graph_with_a_hub_a_loop_and_an_unseen_node(devices):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.quick
 def test_a_free_gauge(dtype):
     found = jadmm.solve(Consensus(strain, GAPS, indices=EDGES.tolist()), ZEROS.astype(dtype))
     assert found.converged
@@ -153,6 +154,7 @@ def test_the_derivative_with_terms():
     close(jax.jvp(answer, (GAPS,), (way,))[1], expected, 1e-5)
 
 
+@pytest.mark.quick
 def test_a_trajectory_with_nonlinear_dynamics():
     def advance(state, push):
         return state + 0.2 * jnp.stack([state[1], push - jnp.sin(state[0])])
@@ -277,6 +279,7 @@ def test_traced_indices_and_groups_are_refused():
         lambda r: jnp.log1p(r @ r),
     ],
 )
+@pytest.mark.quick
 def test_the_gauss_newton_model_drops_the_curvature_of_the_residuals(outer):
     def residuals(x):
         return jnp.stack([x[0] * jnp.sin(x[1]), jnp.exp(x[0]) - x[1] ** 2])

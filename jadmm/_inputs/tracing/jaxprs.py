@@ -28,7 +28,7 @@ def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
 
 def with_constants(jaxpr: core.Jaxpr, consts: list) -> AnyJaxpr:
     if core.ClosedJaxpr is core.Jaxpr:
-        return jaxpr.replace(consts=consts)
+        return jaxpr.with_consts(consts)  # type: ignore[attr-defined]  # from jax 0.12 on
     return core.ClosedJaxpr(jaxpr, consts)
 
 
