@@ -55,7 +55,7 @@ class Form(ABC):
     written: int  # of those
     has_constraints = False  # and so multipliers
     may_be_infeasible = False
-    is_affine = True  # every term's map is
+    is_affine = True  # no term has a nonlinear map
     quadratic = False  # the smooth part is known to be
     pattern: Sparsity | None = None  # of its Hessian, unless that is dense
 

@@ -58,7 +58,7 @@ class LocalForm(Form):
         self.count, self.size = space.count, space.size
         self.pattern = self._layout = space.pattern._replace(sharding=execution.sharding)
         self.examples: list[LocalBlock] = []  # for their flags only
-        self.nonlinear: set[int] = set()  # the places of the terms whose maps are
+        self.nonlinear: set[int] = set()  # the places of the terms with nonlinear maps
         read, written, degree = self._profile(stack)
         self._mapper = Mapper(stack, execution, read // stack.count, written // stack.count + 1)
         self.quadratic, self.written = degree <= 2, written + self.size

@@ -41,7 +41,7 @@ class NetworkForm(LocalForm):
         execution: Execution,
         network: Network,
     ) -> None:
-        # Inside a user's jit its arrays are constants, which XLA would spend minutes folding.
+        # Inside a user's jit its arrays are constants, which XLA would fold while it compiles.
         self.network = lax.optimization_barrier(network)
         self.of_copies = network.pattern._replace(sharding=execution.sharding)
         super().__init__(block, stack, common, space, execution)
@@ -70,7 +70,7 @@ class NetworkForm(LocalForm):
         return self.at_copies(lambda block, pair: block.loss(pair), copies)[0].sum()
 
     def hessian(self, x: Array) -> Matrix:
-        """Or Gauss and Newton's model of it, if the loss squares residuals that are nonlinear."""
+        """The Hessian, or its Gauss-Newton model if the loss squares nonlinear residuals."""
         whole, centres = self.of_copies.split(copies := self.network.copies(x))
 
         def modelled(block: LocalBlock, pair: Pair, centre: Array) -> Array:

@@ -153,7 +153,7 @@ class Rows:
         return jnp.abs(y) + ratio(_FAINT / self.tol * lost, self.norms)
 
     def blur(self, x: Array, y: Array) -> Array:
-        """What the rounding of x adds to those sizes, through the gradient that a held row meets.
+        """What the rounding of x adds to the sizes of held rows, through the gradient they meet.
 
         It matters only at a degenerate minimum, where the gradient and y vanish slowly together.
         """

@@ -48,7 +48,7 @@ class SplitForm(Splitting):
         self.count, self.size = sum(self.space.counts), self.space.size
         self.traits: list[Traits] = []
         self.examples: list[Piece] = []  # one of each group, for their flags only
-        self.nonlinear: set[int] = set()  # the places of the terms whose maps are
+        self.nonlinear: set[int] = set()  # the places of the terms with nonlinear maps
         self.mappers = [self._inspect(group) for group in range(len(self.stacks))]
         self.written = sum(m.stack.count * m.written for m in self.mappers)
         self.work = self.written + sum(m.stack.count * m.read for m in self.mappers)

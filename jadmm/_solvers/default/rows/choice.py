@@ -44,7 +44,7 @@ def method_for(form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> 
     problem = view.problem if view.problem.h.absent else view.problem.with_h_as_term()
     room = execution.room if metric in ("auto", "dense") else min(execution.room, _SMALL)
     if not form.is_affine:
-        _require_kinks(problem)
+        _require_piecewise_quadratic(problem)
         exact = _systems(problem, False)[0]
         return Interior(
             form,
@@ -69,7 +69,7 @@ def method_for(form: RowsForm | ConstrainedForm, metric: str, partial: bool) -> 
     return ADMM(form, view, partial, Newton(system, execution.unrolled))
 
 
-def _require_kinks(problem: TwoBlock) -> None:
+def _require_piecewise_quadratic(problem: TwoBlock) -> None:
     """The interior point method takes no other operators, and no other takes nonlinear rows."""
     nonlinear = next(term.name for term in problem.terms if not term.affine)
     for term in problem.terms:
