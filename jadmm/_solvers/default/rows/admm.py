@@ -30,12 +30,14 @@ from jadmm._linalg.anderson import Anderson
 from jadmm._linalg.loops import when, zeros_like_result
 from jadmm._linalg.vectors import norm, select
 from jadmm._problems.constrained_form import ConstrainedForm
+from jadmm._problems.form import Report
+from jadmm._problems.residual import Target
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import View
 from jadmm._solvers.default.rows.algorithm import Candidate, Iterate, RowsAlgorithm
 from jadmm._solvers.default.rows.penalty import Penalty, least_penalty
 from jadmm._solvers.default.rows.scaling import Scaling
-from jadmm._solvers.default.rows.splitting import Start, relative_residual, sample_of_prox
+from jadmm._solvers.default.rows.splitting import Start, doubt, relative_residual, sample_of_prox
 from jadmm._solvers.default.rows.x_steps import Anchor, XStep
 from jadmm._solvers.systems.system import F
 
@@ -111,6 +113,10 @@ class ADMM(RowsAlgorithm[Memory]):
         resting = (now.residual <= _MARGIN * tol) & (self.stride * now.stagnation.idle > _MARGIN)
         rested = _CHECK_SPACING * (iterate.age - last) > last
         return ((_MARGIN * now.residual <= tol) | resting) & rested
+
+    def for_check(self, iterate: Iterate[Memory], target: Target) -> Report:
+        found = doubt(self.problem, iterate.memory.image, iterate.memory.candidate)
+        return super().for_check(iterate, target)._replace(least_residual=found)
 
     def step(self, memory: Memory) -> Memory:
         problem, now = self.problem, memory.candidate

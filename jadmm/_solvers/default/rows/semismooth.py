@@ -20,21 +20,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.equilibration import typical
 from jadmm._linalg.line_search import root_of_slope
 from jadmm._linalg.loops import choose
 from jadmm._linalg.matrices import with_least_shift
-from jadmm._linalg.probes import probe_like, row_norms
-from jadmm._linalg.vectors import dot, epsilon, far, norm, rounding, select
+from jadmm._linalg.probes import probe_like
+from jadmm._linalg.vectors import dot, epsilon, norm, rounding, select
 from jadmm._problems.constrained_form import ConstrainedForm
-from jadmm._problems.row_residual import ROW_ROUNDING, TOL
+from jadmm._problems.row_residual import TOL
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import Map, View
 from jadmm._solvers.default.rows.algorithm import Candidate, Iterate
 from jadmm._solvers.default.rows.penalty import CLEAN, least_penalty
 from jadmm._solvers.default.rows.scaling import Scaling
 from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
-from jadmm._solvers.default.rows.splitting import Start, relative_residual, sample_of_prox
+from jadmm._solvers.default.rows.splitting import (
+    Start,
+    beyond_rounding,
+    offset_free,
+    relative_residual,
+    sample_of_prox,
+)
 from jadmm._solvers.stagnation import Stagnation
 from jadmm._solvers.systems.system import C, Direct, matvec
 
@@ -45,7 +50,6 @@ _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this fa
 _STRICT = 0.25  # of the usual allowance for rounding, for a residual that is steady
 _STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
-_OFFSET = 10  # times the norms that are free of offsets, beyond which the whole ones count as one
 _COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
 
@@ -182,12 +186,12 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         damping = memory.damping * select(rounded | (t == 1), _DAMPING_RANGE[0], shortened)
         solved = rounded | (decrement <= _INNER_ACCURACY * primal)
         root = jnp.sqrt(penalty)
-        length, price = self._offset_free(image, z, y, offsets, jnp.sqrt(base))
+        length, price = jnp.unstack(offset_free(problem, image, z, y, offsets, jnp.sqrt(base))[0])
         blur = epsilon(x) * outer.growth * norm(jnp.sqrt(base) * (abs(image) + abs(offsets)))
         blurs = CLEAN * blur > price
         own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
         sizes = abs(z) + abs(shift) + abs(offsets)
-        miss = self._beyond_rounding(centre + x, image - z, sizes, base)
+        miss = beyond_rounding(problem, centre + x, image - z, sizes, jnp.sqrt(base))
         # The norm of all rows' rounding may hide a row that is not met.
         floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
         outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
@@ -218,30 +222,6 @@ class AugmentedLagrangian(SecondOrder[Memory]):
 
     def _ray(self, y: Array) -> Array:
         return self.problem.join(self.problem.each(lambda t, v: 0 * v if t.g.finite else v, y))
-
-    def _offset_free(
-        self, image: Array, z: Array, y: Array, lowest: Array, root: Array
-    ) -> tuple[Array, Array]:
-        """Norms for the rows and for y. An offset in x swells the first, but not the distances
-        from the rows' bounds and minimisers. A constant in the costs swells only the equations' y.
-        """
-        lower, upper = self.problem.bounds()
-        room = jnp.minimum(z - lower, upper - z)
-        ways = self.problem.each(lambda t, v: abs(v) if t.g.finite else 0.0, z - lowest)
-        room = root * select(room < far(z) / 2, room, self.problem.join(ways))
-        room = typical(room, room > rounding(abs(root * z)), robust=True) * z.size**0.5
-        wholes = jnp.stack([norm(root * image), norm(y / root)])
-        own = _OFFSET * jnp.stack([room, norm(select(lower < upper, y / root, 0))])
-        length, price = jnp.unstack(select(own > 0, jnp.minimum(own, wholes), wholes))
-        return length, price
-
-    def _beyond_rounding(self, x: Array, misses: Array, sizes: Array, weights: Array) -> Array:
-        """The norm of the misses, less each row's own rounding and that of one typical row."""
-        problem, root, eps = self.problem, jnp.sqrt(weights), epsilon(x)
-        sizes = ROW_ROUNDING * sizes + 2 * row_norms(problem.linear, abs(x))
-        sizes = root * problem.join(problem.each(lambda term, v: term.g.pooled(v), sizes))
-        left = norm(jnp.maximum(root * abs(misses) - eps * sizes, 0))
-        return jnp.maximum(left - eps * typical(sizes, sizes > 0), 0)
 
     def _eased(self, outer: Outer) -> Outer:
         """After one more step for the same λ. f may have flattened since R was matched to it."""

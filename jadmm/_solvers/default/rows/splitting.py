@@ -6,7 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadmm._linalg.vectors import all_finite, norm, ratio, select
+from jadmm._linalg.equilibration import typical
+from jadmm._linalg.probes import row_norms
+from jadmm._linalg.vectors import all_finite, epsilon, far, norm, ratio, rounding, select
+from jadmm._problems.residual import relative
+from jadmm._problems.row_residual import ROW_ROUNDING
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.rows.algorithm import Candidate
 from jadmm._solvers.default.rows.penalty import first_penalty
@@ -16,6 +20,7 @@ from jadmm._solvers.stagnation import Stagnation
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value, as in OSQP
 # Of z in the scale of y and of y in that of z, since either may tend to zero. Chosen on the splits.
 _SHARE = 0.01
+_OFFSET = 10  # times the norms that are free of offsets, beyond which the whole ones count as one
 
 
 class Start(NamedTuple):
@@ -51,6 +56,43 @@ def relative_residual(image: Array, z: Array, y: Array, root: Array, dual: Array
     length, price = jnp.maximum(norm(root * image), norm(root * z)), norm(y / root)
     primal = ratio(norm(root * (image - z)), length + _SHARE * price)
     return jnp.maximum(primal, ratio(dual, price + _SHARE * length))
+
+
+def offset_free(
+    problem: TwoBlock, image: Array, z: Array, y: Array, lowest: Array, root: Array
+) -> tuple[Array, Array]:
+    """Norms for the rows and for y, stacked; and which of them are known to be free of offsets.
+
+    An offset in x swells the rows, but not their distances from their bounds and their minimisers,
+    `lowest`. A constant in the costs swells only the equations' y.
+    """
+    lower, upper = problem.bounds()
+    room = jnp.minimum(z - lower, upper - z)
+    ways = problem.each(lambda t, v: abs(v) if t.g.finite else 0.0, z - lowest)
+    room = root * select(room < far(z) / 2, room, problem.join(ways))
+    room = typical(room, room > rounding(abs(root * z)), robust=True) * z.size**0.5
+    wholes = jnp.stack([norm(root * image), norm(y / root)])
+    own = _OFFSET * jnp.stack([room, norm(select(lower < upper, y / root, 0))])
+    return select(own > 0, jnp.minimum(own, wholes), wholes), own > 0
+
+
+def beyond_rounding(problem: TwoBlock, x: Array, misses: Array, sizes: Array, root: Array) -> Array:
+    """The norm of the misses, less each row's own rounding and that of one typical row."""
+    eps = epsilon(x)
+    sizes = ROW_ROUNDING * sizes + 2 * row_norms(problem.linear, abs(x))
+    sizes = root * problem.join(problem.each(lambda term, v: term.g.pooled(v), sizes))
+    left = norm(jnp.maximum(root * abs(misses) - eps * sizes, 0))
+    return jnp.maximum(left - eps * typical(sizes, sizes > 0), 0)
+
+
+def doubt(problem: TwoBlock, image: Array, now: Candidate) -> Array:
+    """ADMM's `relative_residual` beyond rounding, and relative to what no offset changes."""
+    root, lowest = jnp.sqrt(now.penalties), problem.lowest(image)
+    norms, are_free = offset_free(problem, image, now.z, now.y, lowest, root)
+    sizes = abs(now.z) + abs(now.y / now.penalties) + abs(lowest)
+    miss = beyond_rounding(problem, now.x, image - now.z, sizes, root)
+    scale = select(are_free | ~are_free.any(), norms, 0)
+    return relative(miss, (scale + _SHARE * select(are_free, norms, 0)[::-1]).min())
 
 
 def sample_of_prox(problem: TwoBlock, image: Array, now: Candidate) -> Array:
