@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeGuard
+from typing import Any, Protocol, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ class Operator(Protocol):
     def value(self, x: PyTree) -> Array: ...
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree: ...
+
+
+class Grouped(Protocol):
+    def _means(self, v: PyTree) -> PyTree: ...
 
 
 @dataclass(frozen=True)
@@ -102,13 +106,13 @@ class Regularizer:
 
     def project(self, x: Array) -> Array:
         """The nearest point at which h is finite: the prox at a step too short to do more."""
+        if self.finite:
+            return x
         return self.prox(x, jnp.asarray(jnp.finfo(x.dtype).eps ** 2, x.dtype))
 
     def admit(self, x: Array) -> Array:
         """x itself if it is in the constraint set, or else the nearest point that is."""
-        if self.finite:
-            return x
-        if self.separable and self.indicator:  # a box, whose projection moves no point inside it
+        if self.finite or (self.separable and self.indicator):  # a box moves no point inside it
             return self.project(x)
         if self.separable:
             return lax.select(jnp.isfinite(self.value(x)), x, self.project(x))
@@ -199,6 +203,15 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         finite=all_are("_finite", operator),
         indicator=all_are("_indicator", operator),
     )
+
+
+def with_groups(candidate: object, layout: Layout) -> Regularizer:
+    """As `on_vector`, but with a step for each group of entries, if the operator has such."""
+    h = on_vector(candidate, layout)
+    if h.entry_steps or not (layout.is_real and all_are("_grouped", candidate)):
+        return h
+    means = cast(Grouped, candidate)._means
+    return replace(h, mean=lambda v: layout.pack(means(layout.variables(v))))
 
 
 def require_operator(candidate: object, name: str) -> Operator:

@@ -15,10 +15,11 @@ References:
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jadmm._linalg.vectors import dot, epsilon
+from jadmm._linalg.matrices import Dense
+from jadmm._linalg.vectors import diagonal, dot, epsilon, select
 
 _RIDGE = 1e3  # machine epsilons on the Gram matrix's diagonal, as its columns are nearly dependent
 _LARGEST_WEIGHT = 1e4  # a γ beyond this extrapolates a drift, as of an infeasible problem
@@ -45,31 +46,35 @@ class Anderson(NamedTuple):
         )
 
     def cleared(self, condition: Array) -> "Anderson":
-        return self._replace(depth=jnp.where(condition, 0, self.depth))
+        return self._replace(depth=select(condition, 0, self.depth))
 
     def next(self, image: Array, residual: Array) -> tuple["Anderson", Array]:
         """The next point, from T and the residual, in the norm that T contracts, at this one."""
         memory, square = len(self.gram), dot(residual, residual)
         worse = (self.depth > 1) & ~(square <= self.square)
-        count = jnp.where(worse, 0, self.depth + 1)
-        slot, change = self.depth % memory, residual - self.residual
-        images = lax.dynamic_update_index_in_dim(self.image_changes, image - self.image, slot, 0)
-        residuals = lax.dynamic_update_index_in_dim(self.residual_changes, change, slot, 0)
-        row = residuals @ change
-        gram = self.gram.at[slot].set(row).at[:, slot].set(row)
+        count = select(worse, 0, self.depth + 1)
+        slot, change = lax.rem(self.depth, np.int32(memory)), residual - self.residual
+        images = _with_row(self.image_changes, image - self.image, slot)
+        residuals = _with_row(self.residual_changes, change, slot)
+        row, is_new = residuals @ change, np.arange(memory, dtype=np.int32) == slot
+        gram = _with_row(_with_row(self.gram, row, slot).T, row, slot)
         # The first point fills slot 0 with nothing of use; it is the last to be written again.
-        used = (jnp.arange(memory, dtype=jnp.int32) - 1) % memory < count - 1
-        products = (self.products + row).at[slot].set(dot(change, residual))
+        used = np.roll(np.arange(1, memory + 1, dtype=np.int32), 1) < count
+        products = jnp.where(is_new, dot(change, residual), self.products + row)
         weights = _least_squares(gram, products, used)
-        image = jnp.where(worse, self.image, image)
+        image = select(worse, self.image, image)
         new = Anderson(images, residuals, gram, products, image, residual, square, count)
         return new, image - weights @ images
 
 
+def _with_row(matrix: Array, row: Array, slot: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, slot, 0, allow_negative_indices=False)
+
+
 def _least_squares(gram: Array, target: Array, used: Array) -> Array:
-    used &= jnp.diagonal(gram) > 0
-    eye = jnp.eye(len(gram), dtype=gram.dtype)
+    used &= diagonal(gram) > 0
+    eye = np.eye(len(gram), dtype=gram.dtype)
     ridged = gram * (1 + _RIDGE * epsilon(gram) * eye)
-    factor = jnp.linalg.cholesky(jnp.where(used & used[:, None], ridged, eye))
-    weights = cho_solve((factor, True), jnp.where(used, target, 0))
-    return jnp.where(jnp.abs(weights).max() <= _LARGEST_WEIGHT, weights, 0)
+    factor = Dense(lax.select(used & used[:, None], ridged, eye)).factor()
+    weights = factor.solve(select(used, target, 0))
+    return select(jnp.abs(weights).max() <= _LARGEST_WEIGHT, weights, 0)

@@ -13,6 +13,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
@@ -81,7 +82,7 @@ def _eliminated(matrices: Array) -> Array:
 def small_factors(matrix: Array) -> tuple[Array, Array]:
     """L and R, from the upper triangle of one matrix."""
     lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    eye = np.eye(len(matrix), dtype=matrix.dtype)
     return lower, lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
 
 

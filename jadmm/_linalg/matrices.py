@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg.batched import SMALL, small_factors
@@ -110,7 +111,8 @@ class Dense(NamedTuple):
         return Dense(self.entries + other.entries)
 
     def plus_diagonal(self, added: Array) -> "Dense":
-        eye = jnp.eye(len(self.entries), dtype=bool)
+        size = len(self.entries)
+        eye = np.eye(size, dtype=bool) if size <= SMALL else jnp.eye(size, dtype=bool)
         return Dense(lax.select(eye, self.entries + added, self.entries))
 
     def factor(self) -> Cholesky:

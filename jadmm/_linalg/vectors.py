@@ -85,19 +85,23 @@ def weighted_square(weights: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def root(square: Array) -> Array:
-    """The square root, with a slope of zero at zero."""
-    return lax.sqrt(lax.max(square, np.zeros((), square.dtype)))
+def _sqrt(square: Array) -> Array:
+    return lax.sqrt(square)
 
 
-@root.defjvp
+@_sqrt.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = root(*primals)
+    found = _sqrt(*primals)
     return found, tangents[0] * ratio(0.5, found)
 
 
+def root(square: Array) -> Array:
+    """The square root, with a value and a slope of zero at zero and below."""
+    return _sqrt(lax.max(square, np.zeros((), square.dtype)))
+
+
 def norm(x: Array) -> Array:
-    return root(dot(x, x))
+    return _sqrt(dot(x, x))
 
 
 def ratio(top: ArrayLike, bottom: Array) -> Array:

@@ -13,7 +13,7 @@ from jadmm._blocks.mapper import Execution, Stack
 from jadmm._inputs import arguments, modes
 from jadmm._inputs.layout import Layout, as_point
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import Operator, on_vector, operator_or_none
+from jadmm._inputs.regularizer import Operator, on_vector, operator_or_none, with_groups
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.composite_form import CompositeForm, CompositeSpace
 from jadmm._problems.consensus_form import ConsensusForm, ConsensusSpace
@@ -119,8 +119,8 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         def loss(x: Array, _: PyTree = None) -> Array:
             return jnp.zeros((), x.dtype) if self.loss is None else self.loss(layout.frozen(x))
 
-        h = on_vector(self.regularizer, layout)
         if isinstance(space, ConsensusSpace):  # one block, which no mesh can spread
+            h = with_groups(self.regularizer, layout)
             return ConsensusForm(
                 loss, Stack(jnp.zeros(1), 1), h, space, replace(execution, mesh=None)
             )
@@ -134,6 +134,7 @@ class Composite(Problem[CompositeSpace | ConsensusSpace]):
         pairs = zip(self._terms, space.images, strict=True)
         terms = [term.flat(layout, image) for term, image in pairs if image.size]
         like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        h = on_vector(self.regularizer, layout)
         problem = TwoBlock(
             loss, terms, h, like, self.x_step and x_step, layout.shape, band=self._band
         )

@@ -15,7 +15,14 @@ from jadmm._inputs import arguments, modes
 from jadmm._inputs.indices import Indices, Resolved
 from jadmm._inputs.layout import Layout, as_point, first_row, working_dtype
 from jadmm._inputs.node import Function, PyTree, describe
-from jadmm._inputs.regularizer import NO_REGULARIZER, Operator, is_rule, on_vector, operator_or_none
+from jadmm._inputs.regularizer import (
+    NO_REGULARIZER,
+    Operator,
+    is_rule,
+    on_vector,
+    operator_or_none,
+    with_groups,
+)
 from jadmm._inputs.sparse import ragged_sparse, restore_sparse, stack_sparse
 from jadmm._inputs.tracing.reader import Reader
 from jadmm._problems.block_terms import BlockTerms, StatedTerms
@@ -325,7 +332,7 @@ class Consensus(Problem[ConsensusSpace | LocalSpace]):
             total = jnp.asarray(sum(counts), space.dtype)
         if isinstance(space, LocalSpace):
             return self._local_form(of_rows if by_rows else of_item, space, execution)
-        regularizer = on_vector(self.regularizer, space)
+        regularizer = with_groups(self.regularizer, space)
         if not by_rows:
             return ConsensusForm(of_item, stack, regularizer, space, execution)
         rows = RowLoss(of_item, total)

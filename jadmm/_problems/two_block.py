@@ -25,7 +25,7 @@ from jadmm._linalg.hessian import dense
 from jadmm._linalg.interleaving import Interleaving
 from jadmm._linalg.network import Network
 from jadmm._linalg.sparse_gram import Entries
-from jadmm._linalg.vectors import dot, far
+from jadmm._linalg.vectors import dot, far, select
 
 Map = Callable[[Array], Array]
 T = TypeVar("T")
@@ -265,7 +265,7 @@ class TwoBlock:
         def toward(distant: Array) -> Array:
             ends = (_spread(distant, term.size, distant.dtype) for term in self.terms)
             pairs = zip(self.terms, ends, strict=True)
-            return self.join([term.g.project(v) if term.g.separable else v for term, v in pairs])
+            return self.join([t.g.project(v) if _has_bounds(t) else v for t, v in pairs])
 
         distant = jnp.asarray(np.array([-1, 1], self.like.dtype) * far(self.like))
         lower, upper = jnp.unstack(jax.vmap(toward)(distant))
@@ -303,7 +303,7 @@ class TwoBlock:
             if not (term.g.differentiable and term.g.convex):
                 return v
             point = term.g.prox(v, jnp.asarray(far(v), v.dtype))
-            return jnp.where(jnp.abs(point) < far(v) ** 0.75, point, v)
+            return select(jnp.abs(point) < far(v) ** 0.75, point, v)
 
         return self.join(self.each(one, v))
 
@@ -324,6 +324,10 @@ class TwoBlock:
     def convex(self) -> bool:
         """Whether h and every gⱼ are."""
         return self.h.convex and all(term.g.convex for term in self.terms)
+
+
+def _has_bounds(term: Term) -> bool:
+    return term.g.separable and not term.g.finite
 
 
 def _spread(part: Array | float, size: int, dtype: np.dtype) -> Array:

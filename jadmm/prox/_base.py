@@ -41,6 +41,7 @@ class Prox(Node):
     convex = False
     separable = False
     _entry_steps = False  # `prox` takes one step per entry, even if it couples them
+    _grouped = False  # it takes those if they are equal within each group that `_means` has
     _differentiable = False  # autodiff gives the derivative of `prox`, exactly and cheaply
     _congruent = False  # of one square matrix, and `prox` takes steps tᵢⱼ = √(tᵢᵢ·tⱼⱼ)
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
@@ -59,6 +60,18 @@ class Prox(Node):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         """argmin h(x) + ‖x − v‖²/(2·step), shaped like v."""
         raise NotImplementedError(f"{type(self).__name__} must define prox")
+
+    def _means(self, v: PyTree) -> PyTree:
+        """v, with the mean of each group of entries that must share a step in place of those."""
+        if self._entry_steps or self.separable:
+            return v
+        mean = ravel_pytree(v)[0].mean()
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), v)
+
+    def _taken(self, step: PyTree) -> PyTree:
+        """The argument for `prox`, from steps that have been through `_means`."""
+        whole = self._entry_steps or self.separable or self._grouped
+        return step if whole else ravel_pytree(step)[0].max(initial=0)
 
     def __add__(self, other: Operator) -> "Prox":
         return ARITHMETIC["+"](self, other)
@@ -121,7 +134,7 @@ class Joint(Prox):
     _prox: Callable[..., Array]
 
     def _shares(self, x: PyTree) -> list[Array]:
-        return [_per_entry(getattr(self, name), x, name) for name in self._parameters]
+        return [per_entry(getattr(self, name), x, name) for name in self._parameters]
 
     def value(self, x: PyTree) -> Array:
         x = floats(x)
@@ -130,12 +143,16 @@ class Joint(Prox):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         v = floats(v)
         vector, unravel = ravel_pytree(v)
-        if self._entry_steps and not (jax.tree_util.all_leaves([step]) and jnp.ndim(step) == 0):
-            step = _per_entry(step, v, "step")
+        if self._entry_steps and not is_scalar(step):
+            step = per_entry(step, v, "step")
         return unravel(self._prox(vector, like(step, vector), *self._shares(v)))
 
 
-def _per_entry(parameter: PyTree, x: PyTree, name: str) -> Array:
+def is_scalar(step: PyTree) -> bool:
+    return jax.tree_util.all_leaves([step]) and jnp.ndim(step) == 0
+
+
+def per_entry(parameter: PyTree, x: PyTree, name: str) -> Array:
     pairs = zip(spread(parameter, x, name), jax.tree.leaves(x), strict=True)
     return jnp.concatenate([jnp.broadcast_to(p, a.shape).ravel() for p, a in pairs])
 

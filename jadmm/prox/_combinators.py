@@ -43,7 +43,20 @@ class Composed(Prox):
         return any(all_are("_rounded", part) for part in self._parts())
 
 
-class Scaled(Composed):
+class Modified(Composed):
+    """One operator, changed in a way that keeps its groups of entries."""
+
+    operator: Operator
+    _grouped = _inherited("_grouped")
+
+    def _parts(self) -> list[Operator]:
+        return [self.operator]
+
+    def _means(self, v: PyTree) -> PyTree:
+        return cast(Prox, self.operator)._means(v)
+
+
+class Scaled(Modified):
     """factor·h(x), for a scalar factor ≥ 0; also written `factor * operator`. Sets stay."""
 
     _congruent = _inherited("_congruent")
@@ -53,9 +66,6 @@ class Scaled(Composed):
         self.factor = nonnegative(factor, "factor")
         if np.ndim(self.factor):
             raise ValueError(f"factor must be a scalar, got shape {np.shape(self.factor)}")
-
-    def _parts(self) -> list[Operator]:
-        return [self.operator]
 
     def value(self, x: PyTree) -> Array:
         value = jnp.asarray(self.operator.value(x))
@@ -70,7 +80,7 @@ class Scaled(Composed):
 ARITHMETIC["*"] = Scaled
 
 
-class Shifted(Composed):
+class Shifted(Modified):
     """h(x − center), where the center is a scalar, an array or a pytree prefix of x."""
 
     _homogeneous = False
@@ -78,9 +88,6 @@ class Shifted(Composed):
     def __init__(self, operator: Prox, center: PyTree) -> None:
         self.operator = require_operator(operator, "operator")
         self.center = checked(center, "center", np.isfinite, "finite")
-
-    def _parts(self) -> list[Operator]:
-        return [self.operator]
 
     def _moved(self, x: PyTree, sign: int) -> PyTree:
         leaves, treedef = jax.tree.flatten(x)
@@ -116,6 +123,8 @@ class PerLeaf(Composed):
         3.0
     """
 
+    _grouped = True
+
     def __init__(self, operators: PyTree) -> None:
         self.operators = operators
         for part in self._parts():
@@ -141,7 +150,15 @@ class PerLeaf(Composed):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         if jax.tree_util.all_leaves([step]):
             return self._over_parts(lambda op, part: op.prox(part, step) if op else part, v)
-        return self._over_parts(lambda op, part, s: op.prox(part, s) if op else part, v, step)
+
+        def one(operator: Operator | None, part: PyTree, step: PyTree) -> PyTree:
+            step = operator._taken(step) if isinstance(operator, Prox) else step
+            return operator.prox(part, step) if operator else part
+
+        return self._over_parts(one, v, step)
+
+    def _means(self, v: PyTree) -> PyTree:
+        return self._over_parts(lambda op, part: op._means(part) if op else part, v)
 
 
 class Rowwise(Composed):
@@ -154,6 +171,8 @@ class Rowwise(Composed):
         >>> Rowwise(Simplex()).prox(jnp.array([[3.0, 0.0], [1.0, 1.0]]), 1.0).tolist()
         [[1.0, 0.0], [0.5, 0.5]]
     """
+
+    _grouped = True
 
     def __init__(self, operator: Prox) -> None:
         self.operator = require_operator(operator, "operator")
@@ -175,11 +194,17 @@ class Rowwise(Composed):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         def rows(leaf: Array, step: Array) -> Array:
             if step.ndim:
-                return jax.vmap(self.operator.prox)(leaf, jnp.broadcast_to(step, leaf.shape))
+                steps = jnp.broadcast_to(step, leaf.shape)
+                if isinstance(self.operator, Prox):
+                    steps = jax.vmap(self.operator._taken)(steps)
+                return jax.vmap(self.operator.prox)(leaf, steps)
             return jax.vmap(self.operator.prox, (0, None))(leaf, step)
 
         leaves, treedef = jax.tree.flatten(v := self._arrays(v))
         return jax.tree.unflatten(treedef, map(rows, leaves, spread(step, v, "step")))
+
+    def _means(self, v: PyTree) -> PyTree:
+        return jax.tree.map(jax.vmap(cast(Prox, self.operator)._means), v)
 
 
 class Custom(Prox):

@@ -11,7 +11,7 @@ from jadmm._inputs.arguments import nonnegative, whole_number
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._linalg.vectors import ratio, root
 from jadmm.prox._arrays import floats, indicator, length, like, real_only, scalar, slack, times
-from jadmm.prox._base import Joint, Prox
+from jadmm.prox._base import Joint, Prox, is_scalar, per_entry
 from jadmm.prox._entrywise import L1, soft_threshold
 
 
@@ -77,7 +77,7 @@ class GroupLasso(Prox):
             that size; or None, for groups along the last axis, such as the rows of a matrix.
     """
 
-    convex = _finite = _homogeneous = _differentiable = True
+    convex = _finite = _homogeneous = _differentiable = _grouped = True
     _static = ("_size", "_count")
 
     def __init__(self, weight: ArrayLike = 1.0, groups: PyTree = None) -> None:
@@ -124,14 +124,24 @@ class GroupLasso(Prox):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         vector, unravel = ravel_pytree(floats(v))
         index, norms, weight = self._grouping(floats(v))
-        kept = _kept_share(norms, like(step, vector) * weight)
-        return unravel(times(vector, kept[index]))
+        if is_scalar(step):
+            kept = _kept_share(norms, like(step, vector) * weight)[index]
+        else:
+            weights = weight[index] if weight.ndim else weight
+            kept = _kept_share(norms[index], per_entry(step, floats(v), "step") * weights)
+        return unravel(times(vector, kept))
+
+    def _means(self, v: PyTree) -> PyTree:
+        (vector, unravel), (index, norms, _) = ravel_pytree(v), self._grouping(v)
+        both = jnp.stack([vector, jnp.ones_like(vector)], 1)
+        sums, counts = jax.ops.segment_sum(both, index, len(norms))[index].T
+        return unravel(sums / counts)
 
 
 class SparseGroupLasso(Prox):
     """`L1(l1) + GroupLasso(weight, groups)`."""
 
-    convex = _finite = _homogeneous = _differentiable = True
+    convex = _finite = _homogeneous = _differentiable = _grouped = True
 
     def __init__(self, l1: PyTree, weight: ArrayLike, groups: PyTree = None) -> None:
         self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)
@@ -141,3 +151,6 @@ class SparseGroupLasso(Prox):
 
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         return self.groups.prox(self.entries.prox(v, step), step)
+
+    def _means(self, v: PyTree) -> PyTree:
+        return self.groups._means(v)

@@ -8,8 +8,11 @@ find the step from them, with the damped factorisation as their preconditioner.
 Along collinear columns such a step is all rounding. It therefore counts only if the objective is
 seen to fall along it, or its slope to follow a straight line: to zero, or to the first kink or
 bound of h. A constant in the objective hides a slope far later than it hides a change of value.
+Where the valley bends, no straight step descends. But a slope that stays the same when it is
+rounded in another way is real, and shows that x is no answer.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,7 +25,8 @@ from jadmm._linalg.cg import conjugate_gradients
 from jadmm._linalg.hessian import Map, hessian_times
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.matrices import Matrix
-from jadmm._linalg.vectors import dot, epsilon, far, select
+from jadmm._linalg.probes import probe_like
+from jadmm._linalg.vectors import dot, epsilon, far, pieces, ratio, select
 from jadmm._problems.hidden_descent import GAIN_PER_TOL
 from jadmm._problems.residual import AIM
 from jadmm._solvers.default.search import Search
@@ -32,21 +36,42 @@ from jadmm._solvers.metrics.damped_hessian import DampedHessian
 _FLAT = 1.7
 _MARGIN = 10  # over what rounding explains
 _PRODUCTS = 10  # each flat direction takes one or two
+_SHOWN = 0.01  # of x, by which the prox moves it: P is nearly a projection, and P − P² has digits
 _ATTEMPTS = 3  # each holds more variables; with one alone, a bound can hide a ray of descent
 _SHARES = 0, 0.9, 1 / 2, 1 / 4, 1 / 16, 1 / 64  # of the step, whose end may be on a kink
+_SPEEDS = 0.9, 0.7  # at which the first slope is taken again; no powers of two, so each rounds anew
+_PARTS = len(_SHARES), len(_SPEEDS), 1
+_CLEAR = 4  # times the scatter of those, which a real slope exceeds
+_COARSEST = 0.01  # the share of the objective's range that rounding in x may cost
 _MISFIT = 0.05  # of their whole change, by which the slopes along it may miss a straight line
 
 
 class FlatStep(NamedTuple):
-    descends: Array
+    descends: Array  # or for another reason x is no answer
     point: Array  # x itself, with sBs = 0, if the step is too long to take
     subgradient: Array  # of h, at the step's start
     sBs: Array
 
 
+class _Tangent(NamedTuple):
+    """The directions in which h is smooth at x, and its curvature in them."""
+
+    along: Map  # the projection onto them
+    adjoint: Map  # and its transpose
+    curvature: Map
+
+
 def suits(h: Regularizer) -> bool:
-    """Whether autodiff shows which variables h holds, and how it curves in the others."""
-    return h.separable and h.differentiable and h.convex
+    """Whether autodiff shows which directions h holds, and how it curves in the others."""
+    return h.differentiable and (h.separable or (h.convex and not h.congruent))
+
+
+def _of_coupled(h: Regularizer, x: Array, subgradient: Array, diagonal: Array) -> _Tangent:
+    """From the Jacobian P of the prox, at a step t for which h's curvature is (P − P²)/t."""
+    steps = ratio(_SHOWN * h.averaged(abs(x)), h.averaged(abs(subgradient)))
+    steps = h.evened(jnp.clip(steps, 1 / diagonal, 1 / (epsilon(x) * diagonal)))
+    along = jax.linearize(lambda v: h.prox(v, h.taken(steps)), x + steps * subgradient)[1]
+    return _Tangent(along, lambda v: along(steps * v) / steps, lambda v: (v - along(v)) / steps)
 
 
 def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: Array) -> FlatStep:
@@ -54,8 +79,11 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
     metric, x, subgradient = search.metric, search.point.x, search.trial.subgradient
     assert isinstance(metric, DampedHessian)
     gradient, diagonal, eps = search.point.evaluation.gradient, metric.curvature, epsilon(x)
-    own, added, free = eps**_FLAT * diagonal, metric.damping * diagonal, None
-    if not h.absent:
+    own, added, free, coupled = eps**_FLAT * diagonal, metric.damping * diagonal, None, None
+    if not h.separable:
+        coupled = _of_coupled(h, x, subgradient, diagonal)
+        free = coupled.along(probe_like(x)) != 0
+    elif not h.absent:
         steps = 1 / diagonal
         nearest, moves = jax.jvp(lambda v: h.prox(v, steps), (x + steps * subgradient,), (steps,))
         free = (moves > 0) | (nearest != x)  # rounding may have carried it just past a kink
@@ -63,8 +91,8 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
         assert free is not None
         subgradient = select(free, jax.grad(h.value)(x), subgradient)
         gradient += subgradient
-    if not h.polyhedral:
-        own += h.curvature(x)
+    if h.separable and not h.polyhedral:
+        own += abs(h.curvature(x))
         added += own
 
     def attempt(free: Array | None) -> tuple[FlatStep, Array | None]:
@@ -73,21 +101,28 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
         def masked(v: Array) -> Array:
             return v if free is None else select(free, v, 0)
 
+        def product(v: Array) -> Array:
+            if coupled is None:
+                return masked(hessian(v) + own * v)
+            return coupled.adjoint(hessian(coupled.along(v)) + coupled.curvature(v)) + own * v
+
         stiffened = added if free is None else select(free, added, diagonal / eps)
         factor, hessian = matrix.plus_diagonal(stiffened.ravel()).factor(), hessian_times(smooth, x)
         step = conjugate_gradients(
-            lambda v: masked(hessian(v) + own * v),
-            masked(-gradient),
+            product,
+            (masked if coupled is None else coupled.adjoint)(-gradient),
             lambda v: masked(factor.solve(v.ravel()).reshape(x.shape)),
             _MARGIN * eps**0.5,
             _PRODUCTS,
         )
-        reach = None if h.absent else _reach(h, x, step, subgradient / diagonal, 1 / diagonal)
+        step, reach = step if coupled is None else coupled.along(step), None
+        if h.separable and not h.absent:
+            reach = _reach(h, x, step, subgradient / diagonal, 1 / diagonal)
         share = None if reach is None else reach.min()
         descends, point, sBs = _along(step, share, smooth, h, search, diagonal, tol)
         return FlatStep(descends, point, subgradient, sBs), reach
 
-    if free is None:
+    if free is None or coupled is not None:
         return attempt(free)[0]
 
     def with_more_held(last: tuple[FlatStep, Array, Array]) -> tuple[FlatStep, Array, Array]:
@@ -106,7 +141,7 @@ def _reach(h: Regularizer, x: Array, step: Array, pull: Array, steps: Array) -> 
     """The ratio test: the share of the step, up to 1, at which each variable meets a bound, or a
     kink at the minimiser of h. `pull` is the subgradient times the prox's `steps`.
     """
-    end = x + step if h.finite else h.project(x + step)
+    end = h.project(x + step)
     if not h.indicator:
         lowest = h.prox(x, jnp.asarray(far(x), x.dtype))
         is_kink = h.prox(lowest + epsilon(x) ** 0.5 * pull, steps) == lowest
@@ -127,38 +162,46 @@ def _along(
     step = step if share is None else share * step
     x, magnitude, eps = search.point.x, search.point.magnitude, epsilon(step)
 
-    def moved(t: Array) -> Array:
-        return x + t * step if h.finite else h.project(x + t * step)
+    def moved(t: Array, foot: Array = x) -> Array:
+        return h.project(foot + t * step)
 
-    def objective(t: Array) -> Array:
-        point = moved(t)
-        return smooth(point) if h.indicator else smooth(point) + h.value(point)
+    def with_slope(at: Sequence[Array]) -> tuple[Array, Array]:
+        def objective(t: Array) -> Array:
+            point = moved(t, at[2] * x)
+            return smooth(point) if h.indicator else smooth(point) + h.value(point)
 
-    def with_slope(t: Array) -> tuple[Array, Array]:
         # In reverse mode the step's entries would cancel only after each gradient was rounded.
         # The vjp opens any custom_vjp, which forward mode alone refuses.
-        return jax.jvp(lambda t: jax.vjp(objective, t)[0], (t,), (jnp.ones_like(t),))
+        return jax.jvp(lambda t: jax.vjp(objective, t)[0], at[:1], at[1:2])
 
-    shares = jnp.asarray(np.array(_SHARES, x.dtype))
-    values, slopes = lax.map(with_slope, shares)
-    here, (first, last, *_) = jnp.unstack(values)[0], jnp.unstack(slopes)
+    places = [(t, 1, 1) for t in _SHARES] + [(0, speed, 1) for speed in _SPEEDS] + [(0, 1, 0.5)]
+    shares, speeds, _ = columns = tuple(np.array(places, x.dtype).T)
+    values, slopes = lax.map(with_slope, columns)
+    slopes /= speeds
+    (here, *_, halfway), (first, last, *_) = jnp.unstack(values), jnp.unstack(slopes)
+    fall = -first
     # An error in the last place of x, or of the first objective, may cost what it will.
-    lost = jnp.maximum(eps, tol**AIM) ** 2 * dot(diagonal * x, x)
+    extent = dot(diagonal * x, x)
+    lost = jnp.maximum(eps, tol**AIM) ** 2 * extent
     lost += eps * jnp.minimum(search.first_magnitude, 1)
     secant, square = (last - first) / _SHARES[1], dot(diagonal * step, step)
     # Where the step meets no curvature, rounding alone can gain a hundredth of the objective.
     curved = _MARGIN * secant > abs(first)
     allowed = lost + magnitude * select(curved, GAIN_PER_TOL * tol, 1 / _MARGIN)
-    gains = jnp.minimum(here - values, shares * -first)
-    longest = select(gains > allowed, shares, 0).max()
-    misfit = abs(slopes - first - shares * secant).max()
+    gains = jnp.minimum(here - values, shares * fall)
+    longest = ((gains > allowed) * shares).max()
+    misfit, scatter = map(jnp.max, pieces(abs(slopes - first - shares * secant), _PARTS)[:2])
     fits = (misfit < _MISFIT * secant) & (first**2 > 2 * lost * secant)
     # A step is not taken if it would end where rounding hides every slope, as along a ray.
     is_near = eps**2 * square <= magnitude
-    length = select(is_near, select(fits, -first / secant, select(curved, longest, 0)), 0)
+    length = select(is_near, select(fits, fall / secant, select(curved, longest, 0)), 0)
     if share is not None:  # up to a kink, a steady slope above the gradient's rounding is enough
         noise = lost + eps * jnp.sqrt(magnitude * square)
-        steady = (share < 1) & is_near & (-last > noise) & (misfit <= _MISFIT * -first)
+        steady = (share < 1) & is_near & (-last > noise) & (misfit <= _MISFIT * fall)
         length = select(steady, 1, select(share < 1, jnp.minimum(length, 1), length))
         fits |= steady
-    return fits | (longest > 0), moved(length), length * -first
+    is_real = fall > jnp.maximum(_CLEAR * scatter, 2 * (lost + tol * magnitude))
+    # The dtype holds no answer if the variables cancel so far that their last places spoil the fit.
+    whole = search.first_magnitude + abs(halfway - here)
+    is_coarse = eps**2 / _COARSEST * extent > whole
+    return fits | is_real | is_coarse | (longest > 0), moved(length), length * fall

@@ -19,7 +19,7 @@ from jax import Array
 from jadmm._linalg.hessian import dense, hessian_times
 from jadmm._linalg.loops import choose, when
 from jadmm._linalg.matrices import Dense, Matrix
-from jadmm._linalg.vectors import norm, select
+from jadmm._linalg.vectors import norm, select, weighted_square
 from jadmm._problems.consensus_form import ConsensusForm, summed
 from jadmm._problems.form import Curvature, Report
 from jadmm._problems.least_squares_form import GaussNewton, LeastSquaresForm
@@ -223,8 +223,11 @@ class SmoothAlgorithm(SearchAlgorithm[Iterate]):
             return search._replace(point=point, trial=trial, retry=taken)
 
         assert search.trial.well_conditioned is not None and search.retry is not None
-        due = ~(search.trial.well_conditioned | search.retry) & (tol > 0)
-        return when(due, searched, search)
+        # Beside an offset in x, a way that is short may still be worth much of the objective.
+        point = search.point
+        gain = point.way * weighted_square(search.metric.diagonal, point.x)
+        is_done = search.trial.well_conditioned & (gain <= tol * point.magnitude)
+        return when(~(is_done | search.retry) & (tol > 0), searched, search)
 
     def before_check(self, iterate: Iterate, iteration: Array, target: Target) -> Iterate:
         if not (self.takes_flat_steps or self.pooled):

@@ -104,8 +104,12 @@ class ADMM(RowsAlgorithm[Memory]):
         )
 
     def candidate(self, memory: Memory) -> Candidate:
-        now = memory.candidate
-        return now._replace(ray=now.penalties * (memory.image - now.z))
+        return memory.candidate
+
+    def report(self, iterate: Iterate[Memory], target: Target) -> Report:
+        memory, now = iterate.memory, iterate.memory.candidate
+        now = now._replace(ray=now.penalties * (memory.image - now.z))
+        return super().report(iterate._replace(memory=memory._replace(candidate=now)), target)
 
     def is_ready(self, iterate: Iterate[Memory], tol: Array) -> Array:
         now, last = iterate.memory.candidate, iterate.last_check
