@@ -81,7 +81,7 @@ def hidden_descent(
     # The floors count as the least of them, since one may dwarf a variable in tiny units.
     extent = dot(diagonal, x**2) + x.size * jnp.min(diagonal * sizes**2)
     lost = (_ROUNDED * eps) ** 2 * extent
-    if known is None or landscape.penalty:  # only Newton's method fits more exactly than tol
+    if landscape.penalty:  # ADMM fits no more exactly than tol
         lost += tol**2 * jnp.abs(dot(x, hessian(x)))
     allowed = (_GAIN_WITH_ROWS if landscape.penalty else GAIN_PER_TOL) * tol * magnitude + lost
     # A residual below this could not gain enough even along the flattest direction.

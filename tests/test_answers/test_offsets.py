@@ -205,6 +205,77 @@ def test_a_dummy_of_one_row_leaves_a_logistic_fit_no_minimiser(loss, dtype):
     assert not solve_quietly(problem, np.zeros(4, dtype)).converged
 
 
+def test_admm_keeps_the_gaps_between_dates():
+    def value(z):
+        return jnp.where(jnp.all(z >= 900), 0.0, jnp.inf)
+
+    gaps = prox.Custom(value, lambda v, _: jnp.maximum(v, 900.0), convex=True)
+    wishes = 1.7e9 + np.array([0.0, 600, 300, 900])
+    problem = Composite(lambda x: jnp.sum((x - wishes) ** 2), [(jnp.diff, gaps)], prox.Box(0, 2e9))
+    found = solve_quietly(problem, np.zeros(4))
+    assert found.converged and "ADMM" in found.algorithm
+    np.testing.assert_allclose(found.x - 1.7e9, 900 * np.arange(-1, 3), atol=0.1)
+
+
+def squares_beside_an_intercept(v, X, y):
+    return jnp.mean((X @ v[0] + v[1] - y) ** 2) / 2
+
+
+COUPLED = {
+    "group": (prox.GroupLasso(0.1, 3), lambda w: (0.1 * cp.mixed_norm(w.reshape((4, 3), "C")), [])),
+    "ball": (prox.L2Ball(1.0), lambda w: (0, [cp.norm(w) <= 1])),
+    "simplex": (prox.Simplex(), lambda w: (0, [w >= 0, cp.sum(w) == 1])),
+}
+
+
+@pytest.mark.parametrize("name", COUPLED)
+def test_a_coupled_regulariser_beside_uncentred_features(name):
+    (operator, model), rng, w = COUPLED[name], np.random.default_rng(0), cp.Variable(12)
+    X = rng.normal(size=(300, 12))
+    y = X[:, :6].sum(1) + rng.normal(size=300)
+    cost, limits = model(w)
+    misfit = cp.sum_squares((X - X.mean(0)) @ w - y + y.mean()) / 600
+    best = cp.Problem(cp.Minimize(misfit + cost), limits).solve("CLARABEL")
+    for mean, level in [(100, 0), (1e3, 1e4), (1e4, 0)]:
+        data = SINGLE(X + mean), SINGLE(y + level)
+        problem = Composite(squares_beside_an_intercept, [], prox.PerLeaf((operator, None)), data)
+        found = solve_quietly(problem, (np.zeros(12, SINGLE), SINGLE(0)), max_iters=1500)
+        assert found.converged or mean > 100
+        assert not found.converged or found.objective == pytest.approx(best, rel=1e-3)
+
+
+def test_a_group_lasso_on_groups_in_unlike_units():
+    rng, units = np.random.default_rng(0), np.repeat([1e-3, 1, 1e3, 1e6], 3)
+    X, y = rng.normal(size=(300, 12)), rng.normal(size=300)
+
+    def fit(units):
+        operator = prox.PerLeaf((prox.GroupLasso(0.12 * units[::3], 3), None))
+        problem = Composite(squares_beside_an_intercept, [], operator, (X * units, y))
+        return solve_quietly(problem, (np.zeros(12), 0.0), max_iters=30)
+
+    plain, raw = fit(np.ones(12)), fit(units)
+    assert raw.converged and 0 < np.count_nonzero(raw.x[0]) < 12
+    np.testing.assert_allclose(raw.x[0] * units, plain.x[0], atol=1e-8)
+
+
+def test_a_slope_along_a_bent_valley_is_no_answer():
+    """A decay that is much lower than its baseline is nearly a line, for many parameters."""
+    t = np.linspace(0, 5, 100, dtype=SINGLE)
+    y = 1000 + 3 * np.exp(-t) + SINGLE(0.01 * np.random.default_rng(0).normal(size=100))
+    residuals = [(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, prox.SquaredL2(1.0))]
+    found = solve_quietly(Composite(None, residuals), np.zeros(3, SINGLE), max_iters=50)
+    assert not found.converged or found.objective < 0.01
+
+
+def test_a_column_whose_spread_is_a_few_last_places_is_refused():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, (200, 1))
+    data = SINGLE(1e6 + z), SINGLE(3 * z[:, 0] + rng.normal(size=200))
+    problem = Composite(squares_beside_an_intercept, args=data)
+    found = solve_quietly(problem, (np.zeros(1, SINGLE), SINGLE(0)))
+    assert found.status == Status.STALLED
+
+
 @pytest.mark.usefixtures("without_x64")
 class TestEasyProgrammes:
     @pytest.mark.parametrize("B", [1, 1e3, 1e6, 1e8])

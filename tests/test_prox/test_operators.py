@@ -152,3 +152,12 @@ def test_a_sum_is_never_a_silent_composition():
         0,
         3,
     ]
+
+
+def test_a_step_for_each_group_is_a_weight_for_each():
+    v, steps = samples((6,))[4], np.repeat([0.1, 0.5, 2.0], 2)
+    weighed = prox.GroupLasso(steps[::2], 2).prox(v, 1.0)
+    close(prox.GroupLasso(1.0, 2).prox(v, steps), weighed)
+    close(prox.Rowwise(prox.L2Norm()).prox(v.reshape(3, 2), steps.reshape(3, 2)).ravel(), weighed)
+    parts = prox.PerLeaf([prox.L2Norm()] * 3).prox(np.split(v, 3), np.split(steps, 3))
+    close(np.concatenate(parts), weighed)
