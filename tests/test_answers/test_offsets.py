@@ -8,6 +8,7 @@ import pytest
 from problems import solve_quietly
 from scipy.optimize import linprog
 
+from benchmarks.problems.disguised import Disguised
 from benchmarks.suites import disguises
 from jadmm import Composite, Consensus, Sharing, Status, prox
 from jadmm._inputs.regularizer import Regularizer
@@ -205,16 +206,15 @@ def test_a_dummy_of_one_row_leaves_a_logistic_fit_no_minimiser(loss, dtype):
     assert not solve_quietly(problem, np.zeros(4, dtype)).converged
 
 
-def test_admm_keeps_the_gaps_between_dates():
-    def value(z):
-        return jnp.where(jnp.all(z >= 900), 0.0, jnp.inf)
-
-    gaps = prox.Custom(value, lambda v, _: jnp.maximum(v, 900.0), convex=True)
-    wishes = 1.7e9 + np.array([0.0, 600, 300, 900])
-    problem = Composite(lambda x: jnp.sum((x - wishes) ** 2), [(jnp.diff, gaps)], prox.Box(0, 2e9))
-    found = solve_quietly(problem, np.zeros(4))
-    assert found.converged and "ADMM" in found.algorithm
-    np.testing.assert_allclose(found.x - 1.7e9, 900 * np.arange(-1, 3), atol=0.1)
+def test_an_offset_does_not_stop_admm_early(monkeypatch):
+    monkeypatch.setattr("jadmm._problems.two_block.TwoBlock.is_piecewise_quadratic", False)
+    monkeypatch.setattr("jadmm._solvers.default.rows.choice._for_newton_steps", lambda *_: None)
+    monkeypatch.setattr("jadmm._inputs.tracing.compiled._programs", [])
+    for seed in (127, 225, 253, 491):
+        instance = Disguised.draw("composite", seed, DOUBLE)
+        found = solve_quietly(*instance.problem())
+        assert "offset" in instance.disguises and "ADMM" in found.algorithm
+        assert found.converged and instance.error(found) <= 1
 
 
 def squares_beside_an_intercept(v, X, y):
