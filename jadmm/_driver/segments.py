@@ -1,5 +1,6 @@
 """Outside jit, a solve returns to Python now and then, so that Ctrl-C is heard."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -30,7 +31,7 @@ def readable(job: Job, solution: Solution) -> Solution:
     return summary._replace(_x=solution._x, state=solution.state)
 
 
-@compiled
+@functools.partial(compiled, donated=1)
 def _segment(job: Job, run: Run, length: Array) -> tuple[Run, Solution, Array, tuple]:
     """Of about `length` iterations; or, if that is negative, of as many as seem prompt."""
     with job.opened(run.state._space) as engine:

@@ -32,8 +32,11 @@ _programs: list[tuple[int, tuple, _Jitted]] = []
 _lock = threading.RLock()
 
 
-def compiled(fn: Function) -> Function:
-    """`jax.jit(fn)`, with the positional arguments traced and the keyword arguments static."""
+def compiled(fn: Function, donated: int | None = None) -> Function:
+    """`jax.jit(fn)`, with the positional arguments traced and the keyword arguments static.
+
+    The results may overwrite the arrays of the argument in the place `donated`.
+    """
 
     @functools.wraps(fn)
     def call(*args: PyTree, **static: Hashable) -> PyTree:
@@ -44,7 +47,10 @@ def compiled(fn: Function) -> Function:
         with _lock:
             places = [n for n, (h, k, _) in enumerate(_programs) if h == hashed and k == key]
             # A match keeps its old key, whose callbacks are the ones that its program calls.
-            entry = _programs.pop(places[0]) if places else (hashed, key, _jit(fn, treedef, static))
+            if places:
+                entry = _programs.pop(places[0])
+            else:
+                entry = hashed, key, _jit(fn, treedef, static, donated)
             _programs.append(entry)
             while len(_programs) > CAPACITY:
                 _programs.pop(0)[2].clear_cache()
@@ -53,9 +59,13 @@ def compiled(fn: Function) -> Function:
     return call
 
 
-def _jit(fn: Function, treedef: PyTreeDef, static: dict[str, Hashable]) -> _Jitted:
+def _jit(
+    fn: Function, treedef: PyTreeDef, static: dict[str, Hashable], donated: int | None
+) -> _Jitted:
     def flat(*leaves: jax.Array) -> PyTree:
         return fn(*treedef.unflatten(leaves), **static)
 
     flat.__name__ = fn.__name__
-    return cast(_Jitted, jax.jit(flat))
+    owners = [n for n, arg in enumerate(treedef.children()) for _ in range(arg.num_leaves)]
+    places = [place for place, owner in enumerate(owners) if owner == donated]
+    return cast(_Jitted, jax.jit(flat, donate_argnums=places))

@@ -57,7 +57,7 @@ class Linearisation(NamedTuple):
 
 class Step(NamedTuple):
     path: Path  # where it ends
-    predictor: Path  # a direction
+    vanishing: Path  # which of its entries are on their way to zero
     definite: Array  # whether the matrix was positive definite; if not, the step is of no use
     kept: Array  # a row's residual, if its relaxation took up most of that; otherwise 0
     # These three are from before the step.
@@ -69,10 +69,11 @@ class Step(NamedTuple):
 class _Pass(NamedTuple):
     dx: Array
     dy: Array
+    met: Array  # C·dx − dy/W, if the system is exact
     aim: Array  # the products that the pairs are to have
     left: Array  # the share of the residuals that is to remain
     margin: Array
-    predictor: Path
+    vanishing: Path
     path: Path
 
 
@@ -139,14 +140,25 @@ class Equations:
         scales = 1 / self.at.units, jnp.sqrt(jnp.minimum(self.typical, self.weights))
         return refined(self.problem, rough, self._matvec, (rhs, target), scales, enough)
 
+    def _corrected(self, last: _Pass, rhs: Array, target: Array) -> tuple[Array, Array, Array]:
+        """dx and dy, after a solve for what the last ones leave of these two sides; and `met`."""
+        if not self.exact:
+            top, bottom = self._matvec(last.dx, last.dy)
+            dx, dy = map(jnp.add, last[:2], self._solve(rhs - top, target - bottom))
+            return dx, dy, last.met
+        # An exact system eliminates dy. Asked for the whole of that, it takes half the products.
+        rhs = rhs - self._curvature(last.dx) if self.problem.degree >= 2 else rhs
+        change, dy = self._solve(rhs, target - last.met - last.dy / self.capped)
+        return last.dx + change, dy, target + (dy - last.dy) * (1 / self.capped - 1 / self.weights)
+
     def _one_pass(self, last: _Pass, is_predictor: Array) -> tuple[_Pass, None]:
         path, kinks, portions = self.at.path, self.at.kinks, self.of_kinks / self.weights
         # If the residuals fell faster than μ, x or y would run off where the answer is not unique.
         removed = 1 - last.left
         centred = kinks.per_kink(kinks.signs * last.aim / path.duals)
         misses = self.inside + removed * self.primal - centred
-        target, (top, bottom) = -row_sum(portions * misses), self._matvec(last.dx, last.dy)
-        dx, dy = map(jnp.add, last[:2], self._solve(removed * self.dual - top, target - bottom))
+        target = -row_sum(portions * misses)
+        dx, dy, met = self._corrected(last, removed * self.dual, target)
         # The heaviest kink takes what the others leave, since its own formula is all rounding.
         own = self.of_kinks * (misses + target)
         of_each = own + portions * (dy - kinks.plus_curvature(row_sum(own), target))
@@ -154,8 +166,8 @@ class Equations:
         slacks = (last.aim - path.slacks * duals) / path.duals - path.slacks
         move = Path(dx, of_each, select(kinks.paired, slacks, 0), duals)
         new = path.moved(move, last.margin)
-        targets = choose(is_predictor, lax.stop_gradient(self._targets(move, new)), last[2:6])
-        return _Pass(dx, dy, *targets, new), None
+        targets = choose(is_predictor, lax.stop_gradient(self._targets(move, new)), last[3:7])
+        return _Pass(dx, dy, met, *targets, new), None
 
     def _targets(self, predictor: Path, end: Path) -> tuple[Array, Array, Array, Path]:
         """What the corrector aims at, given the predictor's direction and where its step ends."""
@@ -174,14 +186,17 @@ class Equations:
         # Without that term the step descends on the barrier function, as a nonconvex f needs.
         second_order = select(self.at.is_shifted, 0, second_order)
         left, margin = jnp.minimum(sigma, _MOST_LEFT), jnp.clip(reached, *_MARGINS)
-        return shares * mu - second_order, left, margin, predictor
+        # What the predictor cuts by a third is on its way to zero. It halves a degenerate pair.
+        ahead = Path(*(v + 3 * change < 0 for v, change in zip(path, predictor, strict=True)))
+        vanishing = ahead._replace(y=ahead.y != (path.y < 0))
+        return shares * mu - second_order, left, margin, vanishing
 
     def step(self) -> Step:
         """By the predictor and the corrector; and a third pass, unless GMRES has refined them."""
         problem, path, image = self.problem, self.at.path, self.at.image
         zero, definite = jnp.zeros_like(self.size), self.definite
         dx, dy, aim = map(jnp.zeros_like, (path.x, image, path.slacks))
-        begin = _Pass(dx, dy, aim, zero, zero, path, path)
+        begin = _Pass(dx, dy, dy, aim, zero, zero, Path(*(v < 0 for v in path)), path)
         end = lax.scan(self._one_pass, begin, np.arange(2 if self.by_gmres else 3) == 0)[0]
         if not self.exact and problem.degree >= 2:
             # The factor does not know the whole Hessian, so the curvature along the step is tested.
@@ -192,5 +207,5 @@ class Equations:
         kept = select(relaxation / miss > (1 - end.left) / 2, abs(miss), 0)
         complementarity = jnp.maximum(self.complementarity, self.least)
         return Step(
-            end.path, end.predictor, definite, kept, complementarity, self.residual, self.slope
+            end.path, end.vanishing, definite, kept, complementarity, self.residual, self.slope
         )

@@ -253,10 +253,7 @@ class Interior(SecondOrder[Memory]):
         new = memory._replace(path=path, image=image, gradient=gradient, slope=found.slope * root)
         same = abs(new.slope - memory.slope) < _STEADY * new.slope
         new = new._replace(steady=select(same, new.slope, memory.steady))
-        # What the predictor cuts by a third is on its way to zero. It halves a degenerate pair.
-        ahead = Path(*(v / 3 + d for v, d in zip(old, found.predictor, strict=True)))
-        vanishing = Path(*(v < 0 for v in ahead._replace(y=lax.sign(old.y) * ahead.y)))
-        new = self._with_candidate(new, vanishing, terms, path.x - old.x)
+        new = self._with_candidate(new, found.vanishing, terms, path.x - old.x)
         usable = found.definite & lax.is_finite(new.candidate.residual)
         new = choose(usable, new, memory)
         raised = jnp.maximum(_SHIFT_RISE * shift, _FIRST_SHIFT)

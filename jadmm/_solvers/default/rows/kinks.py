@@ -30,7 +30,7 @@ class Kinks(NamedTuple):
 
     at: Array
     exists: Array
-    slopes: Array  # for each pair, the y at which its dual is zero
+    slopes: Array  # for each pair, the y at which its dual is zero; one column, for bounds alone
     paired: Array  # which pairs exist
     quadratic: tuple[Array, Array] | None  # its curvature and its centre, unless g is polyhedral
     compliance: Array | None  # of each kink, if one may be rounded
@@ -40,7 +40,8 @@ class Kinks(NamedTuple):
         """`lower` and `upper` are the problem's `bounds`."""
         apart, zero, huge = lower < upper, jnp.zeros_like(lower), far(lower) / 2
         exists = [lower > -huge, apart & (upper < huge)]
-        at, slopes, paired = [lower, upper], [zero, zero], [exists[0] & apart, exists[1]]
+        at, paired = [lower, upper], [exists[0] & apart, exists[1]]
+        slopes = [zero[:1] if problem.has_only_sets else zero] * 2
         quadratic = compliance = None
         if not problem.has_only_sets:
             place, left, right, curvature = _between(problem, lower, upper)

@@ -46,7 +46,7 @@ class Path(NamedTuple):
     @staticmethod
     def even(kinks: Kinks, x: Array, length: Array, price: Array) -> "Path":
         """With slacks of that `length` and duals of that `price`, wherever x is."""
-        slacks, duals = (jnp.broadcast_to(v, kinks.slopes.shape) for v in (length, price))
+        slacks, duals = (jnp.broadcast_to(v, kinks.paired.shape) for v in (length, price))
         return Path._completed(kinks, x, 0, slacks, duals, length * price)
 
     @staticmethod
