@@ -31,6 +31,7 @@ SUITES = {
     "tables": tables.tables,
     "qps": qps.qps,
     "blocks": blocks.blocks,
+    "growth": blocks.growth,
     "networks": networks.networks,
     "swing-up": networks.swing_up,
     "batches": batches.batches,

@@ -79,7 +79,7 @@ def test_jadmm_must_converge_and_meet_the_target(error, converged, fails):
 
 def test_a_peer_that_is_not_installed_is_skipped(monkeypatch):
     monkeypatch.setattr(gpu_check, "find_spec", lambda module: None)
-    lacks = {i.labels["solver"]: i.lacks for i in gpu_check.plan(["mpc"], "float32", True, None)}
+    lacks = {i.labels["solver"]: i.lacks for i in gpu_check.plan(["mpc"], "float32", "small", None)}
     assert {solver for solver in lacks if lacks[solver]} == {"qpax"}
 
 

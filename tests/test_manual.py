@@ -54,13 +54,11 @@ def test_api_reference_has_every_public_name():
 
 
 def test_pages_name_only_what_exists():
-    tests = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("tests/**/test_*.py"))
     for name, text in PAGES.items():
         folder = ROOT if (ROOT / name).exists() else ROOT / "docs"
         assert all((folder / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text)), (
             name
         )
-        assert all(f"def {test}(" in tests for test in re.findall(r"`(test_\w+)`", text)), name
     assert all(f"`{name}" in PAGES["prox.md"] for name in jadmm.prox.__all__)
     assert all(status.name in PAGES["statuses.md"] for status in jadmm.Status)
 

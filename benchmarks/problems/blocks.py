@@ -264,3 +264,25 @@ class Personalised(Gap):
     def objective(self, x) -> float:
         losses = np.logaddexp(0, -self.labels * self.scores(x))
         return float(losses.sum() + self.WEIGHT / 2 * np.sum(np.square(x[1])))
+
+
+def capacity_plan(count: int) -> tuple[jadmm.Consensus, tuple]:
+    """Four plants are built. Each scenario then meets its demand from them, or at a penalty."""
+    rng, single = np.random.default_rng(0), np.float32
+    demands, available = rng.uniform(5, 15, count), rng.uniform(0.5, 1, (count, 4))
+    building, running = single([1, 0.7, 1.6, 0.6]), single([4, 4.5, 3.2, 5.5, 60])
+
+    def terms(scenario: tuple) -> list:
+        return [
+            (lambda v: scenario[1] * v[0] - v[1][:4], prox.NonNegative()),
+            (lambda v: v[1].sum(), prox.Box(scenario[0], np.inf)),
+        ]
+
+    problem = jadmm.Consensus(
+        lambda v, _: (building @ v[0] + running @ v[1]) / count,
+        (single(demands), single(available)),
+        prox.NonNegative(),
+        local=prox.NonNegative(),
+        terms=terms,
+    )
+    return problem, (np.zeros(4, single), np.zeros((count, 5), single))

@@ -17,11 +17,13 @@ from benchmarks.problems.blocks import (
     Personalised,
     Planning,
     RandomEffects,
+    capacity_plan,
 )
 from jadmm.schedules import Random
 
 _TOLERANCES = 10.0 ** -np.arange(1, 10.1, 0.5)
 _LIMITS = np.geomspace(50, 5000, 21).astype(int)
+_LONGEST = 200  # iterations of the largest plan, each of which takes seconds
 _SHARE, _RATES = 0.1, (0.001, 0.003, 0.01, 0.03)  # of the clients; FedAvg's step sizes
 
 
@@ -77,6 +79,29 @@ def _largest(count: int) -> dict:
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
         "note": found.status.name,
     }
+
+
+def _grown(count: int) -> dict:
+    import resource
+
+    warnings.simplefilter("ignore")  # the status is in the note
+    problem, start = capacity_plan(count)
+    once(lambda: jadmm.solve(problem, start, max_iters=1))
+    seconds, found = once(lambda: jadmm.solve(problem, start, max_iters=_LONGEST))
+    return {
+        "workload": f"capacities, {count:,} scenarios",
+        "solver": "jadmm, default tol",
+        "seconds": seconds,
+        "steps": int(found.iterations),
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
+        "note": found.status.name,
+    }
+
+
+def growth(budget: Budget) -> Iterator[dict]:
+    """In float32, each size in a process of its own."""
+    for count in (100,) if budget.quick else (2000, 20_000, 200_000, 1_000_000):
+        yield isolated(_grown, count, seconds=3600)
 
 
 def _personalised(clients: Personalised) -> Iterator[dict]:

@@ -43,13 +43,13 @@ def _missing(modules: Collection[str]) -> str:
     return ", ".join(module for module in modules if find_spec(module) is None)
 
 
-def plan(names: Collection[str], dtype: str, small: bool, folder: Path | None) -> Iterator[Item]:
+def plan(names: Collection[str], dtype: str, size: str, folder: Path | None) -> Iterator[Item]:
     for name in (name for name in WORKLOADS if name in names):
         workload = WORKLOADS[name]
-        sizes = " × ".join(f"{size:,}" for size in (workload.small if small else workload.full))
+        sizes = " × ".join(f"{count:,}" for count in workload._asdict()[size])
         for solver, entrant in workload.entrants.items():
             labels = {"workload": f"{name} {sizes}".strip(), "solver": solver, "dtype": dtype}
-            job = functools.partial(race, name, solver, dtype, small)
+            job = functools.partial(race, name, solver, dtype, size)
             yield Item(labels, job, _missing(entrant.needs))
     for corpus in (corpus for corpus in SAMPLES if corpus in names):
         lacks = _missing(NEEDS.get(corpus, ()))
@@ -84,7 +84,11 @@ def _rows(items: list[Item], at_once: int, seconds: float) -> list[dict]:
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)}; all by default")
-    parser.add_argument("--small", action="store_true", help="small sizes, for a CPU or Colab")
+    for size, use in {"small": "a check on a CPU, or Colab", "medium": "timing on a CPU"}.items():
+        parser.add_argument(
+            f"--{size}", dest="size", action="store_const", const=size, help=f"sizes for {use}"
+        )
+    parser.set_defaults(size="full")
     parser.add_argument(
         "--dtype", choices=("float32", "float64"), default="float32", help="of the workloads"
     )
@@ -97,7 +101,7 @@ def _options() -> argparse.Namespace:
         parser.error(f"unknown names {sorted(unknown)}")
     if options.jobs < 1:
         parser.error("--jobs must be at least 1")
-    if jax.default_backend() == "cpu" and not options.small:
+    if jax.default_backend() == "cpu" and options.size == "full":
         parser.error("JAX has found no GPU: install its CUDA plug-in, or pass --small")
     return options
 
@@ -107,7 +111,7 @@ def main() -> None:
     os.environ.update(_ENVIRONMENT)
     options = _options()
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    items = list(plan(options.names or NAMES, options.dtype, options.small, options.folder))
+    items = list(plan(options.names or NAMES, options.dtype, options.size, options.folder))
     print(f"{len(items)} jobs, {options.jobs} at a time", file=sys.stderr)
     rows = _rows(items, options.jobs, options.seconds)
     heading = (

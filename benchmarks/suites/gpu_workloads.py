@@ -37,6 +37,7 @@ class Entrant(NamedTuple):
 class Workload(NamedTuple):
     make: Callable[..., Any]
     full: tuple[int, ...]  # the arguments of `make`
+    medium: tuple[int, ...]  # for timing on a CPU
     small: tuple[int, ...]
     entrants: dict[str, Entrant]  # jadmm first
 
@@ -52,13 +53,15 @@ WORKLOADS = {
         Lasso,
         (),
         (),
+        (),
         {OURS: Entrant(by.ours), "jaxopt": Entrant(by.jaxopt, ("jaxopt", "threadpoolctl"))},
     ),
-    "tall": Workload(Logistic, (2_000_000, 256), (8000, 20), _LOGISTIC),
-    "wide": Workload(Logistic, (100_000, 4096), (2000, 160), _LOGISTIC),
+    "tall": Workload(Logistic, (2_000_000, 256), (200_000, 25), (8000, 20), _LOGISTIC),
+    "wide": Workload(Logistic, (100_000, 4096), (10_000, 400), (2000, 160), _LOGISTIC),
     "mpc": Workload(
         Control,
         (16_384,),
+        (1024,),
         (64,),
         {
             OURS: Entrant(by.ours_batched),
@@ -70,12 +73,14 @@ WORKLOADS = {
     "mpc-gradient": Workload(
         ControlGradient,
         (16_384,),
+        (1024,),
         (64,),
         {OURS: Entrant(by.ours_gradient), "qpax": Entrant(by.qpax_gradient, ("qpax",))},
     ),
     "curves": Workload(
         Curves,
         (65_536,),
+        (4096,),
         (128,),
         {
             OURS: Entrant(by.ours_batched),
@@ -83,17 +88,19 @@ WORKLOADS = {
             "bare Levenberg-Marquardt": Entrant(by.curves_newton),
         },
     ),
-    "batteries": Workload(Batteries, (20_000,), (64,), _SPLIT),
-    "deblur": Workload(Deblurring, (1024,), (64,), _SPLIT),
-    "svm": Workload(SupportVectors, (500_000,), (2000,), _SPLIT),
+    "batteries": Workload(Batteries, (20_000,), (2000,), (64,), _SPLIT),
+    "deblur": Workload(Deblurring, (1024,), (256,), (64,), _SPLIT),
+    "svm": Workload(SupportVectors, (500_000,), (50_000,), (2000,), _SPLIT),
     "effects": Workload(
         Effects,
         (2_000_000, 50_000),
+        (200_000, 5000),
         (8000, 200),
         {OURS: Entrant(by.ours), "bare Newton": Entrant(by.effects_newton)},
     ),
     "paper": Workload(
         RobustBlocks,
+        (256,),
         (256,),
         (64,),
         {OURS: Entrant(by.ours_linearized), "bare loop": Entrant(by.linearized)},
@@ -102,6 +109,7 @@ WORKLOADS = {
     "farmer": Workload(
         Farmer,
         (100_000,),
+        (10_000,),
         (200,),
         {
             OURS: Entrant(by.ours),
@@ -137,13 +145,13 @@ def judged(result: Any, error: Callable[[Any], float]) -> dict:
     return row | {"outcome": MET if row["residual"] <= TARGET and not unconverged else MISSED}
 
 
-def race(name: str, solver: str, dtype: str, small: bool) -> Updates:
+def race(name: str, solver: str, dtype: str, size: str) -> Updates:
     jax.config.update("jax_enable_x64", dtype == "float64")
     # A GPU's default products are too coarse for the target, whoever takes them.
     jax.config.update("jax_default_matmul_precision", "highest")
     warnings.simplefilter("ignore")
     listed = WORKLOADS[name]
-    workload = listed.make(*(listed.small if small else listed.full))
+    workload = listed.make(*listed._asdict()[size])
     contender = listed.entrants[solver].prepare(workload)
     setting = contender.settings[0]
     if len(contender.settings) > 1:
