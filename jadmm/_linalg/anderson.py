@@ -59,7 +59,7 @@ class Anderson(NamedTuple):
         row, is_new = residuals @ change, np.arange(memory, dtype=np.int32) == slot
         gram = _with_row(_with_row(self.gram, row, slot).T, row, slot)
         # The first point fills slot 0 with nothing of use; it is the last to be written again.
-        used = np.roll(np.arange(1, memory + 1, dtype=np.int32), 1) < count
+        used = count > np.roll(np.arange(1, memory + 1, dtype=np.int32), 1)
         products = jnp.where(is_new, dot(change, residual), self.products + row)
         weights = _least_squares(gram, products, used)
         image = select(worse, self.image, image)
