@@ -213,7 +213,9 @@ def strict_modes():
         jax.debug_infs(True),
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
-        jax.transfer_guard("disallow"),
+        # On a GPU, debug_nans itself copies every result to the host.
+        jax.transfer_guard_host_to_device("disallow"),
+        jax.transfer_guard_device_to_device("disallow"),
     ):
         yield
 
