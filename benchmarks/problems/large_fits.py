@@ -105,7 +105,7 @@ class Curves:
     """A batch of fits of four parameters. The error is that of the worst."""
 
     def __init__(self, count: int) -> None:
-        self.batch = batches.curves(count)
+        self.batch = batches.curves_by_residuals(count)
 
     def _steepness(self, ps: np.ndarray) -> np.ndarray:
         (height, decay, rate, level), t = ps.T[..., None], batches.TIMES

@@ -25,7 +25,9 @@ from benchmarks.suites.gpu_workloads import MET, OURS, TARGET, WORKLOADS, race
 NAMES = (*WORKLOADS, *SAMPLES, "tests")
 SKIPPED = "skipped"
 _SECONDS = 520  # nine minutes, less the time to start and to end the processes
-_SHARED = 2 / 3  # of the time, for the work side by side; the rest covers the timings
+_SHARED = 0.85  # of the time left, for the work side by side; the rest covers the timings
+# The other workloads fill 80 GB while they wait to be timed, so this one runs after them.
+_LARGEST = "tall"
 _ENVIRONMENT = {
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the first process would take most of the card
     "JAX_ENABLE_COMPILATION_CACHE": "false",  # a first call must compile
@@ -37,6 +39,7 @@ class Item(NamedTuple):
     labels: dict
     job: workers.Job
     lacks: str  # what keeps it from running here, if anything
+    is_late: bool = True  # it is in the second of two rounds
 
 
 def _missing(modules: Collection[str]) -> str:
@@ -50,7 +53,7 @@ def plan(names: Collection[str], dtype: str, size: str, folder: Path | None) -> 
         for solver, entrant in workload.entrants.items():
             labels = {"workload": f"{name} {sizes}".strip(), "solver": solver, "dtype": dtype}
             job = functools.partial(race, name, solver, dtype, size)
-            yield Item(labels, job, _missing(entrant.needs))
+            yield Item(labels, job, _missing(entrant.needs), is_late=name == _LARGEST)
     for corpus in (corpus for corpus in SAMPLES if corpus in names):
         lacks = _missing(NEEDS.get(corpus, ()))
         if corpus == "qps" and folder is None:
@@ -72,11 +75,13 @@ def is_failure(row: dict) -> bool:
 
 
 def _rows(items: list[Item], at_once: int, seconds: float) -> list[dict]:
-    jobs = [item.job for item in items if not item.lacks]
-    results = iter(workers.run(jobs, at_once, _SHARED * seconds, seconds))
+    deadline, results = time.monotonic() + seconds, {}
+    for is_late in (False, True):
+        jobs = [item.job for item in items if item.is_late == is_late and not item.lacks]
+        left = deadline - time.monotonic()
+        results |= zip(jobs, workers.run(jobs, at_once, _SHARED * left, left), strict=True)
     return [
-        item.labels
-        | ({"outcome": SKIPPED, "note": f"needs {item.lacks}"} if item.lacks else next(results))
+        item.labels | results.get(item.job, {"outcome": SKIPPED, "note": f"needs {item.lacks}"})
         for item in items
     ]
 

@@ -22,7 +22,7 @@ from benchmarks.problems.maros_meszaros import Programme
 
 PASSED, FAILED = "passed", "failed"
 TESTS = Path(__file__).parents[2] / "tests"
-_NEED_SEVERAL_DEVICES = {"test_devices.py"}  # which only a CPU can simulate
+_NEED_SEVERAL_DEVICES = {"test_devices.py", "test_meshes.py"}  # which only a CPU can simulate
 _GAIN = 1e-4  # that a restart of L-BFGS-B may make on a float32 answer, as for the tables
 _RESTART_MEMORY, _RESTART_EVALUATIONS = 30, 300  # as for CUTEst in float64
 

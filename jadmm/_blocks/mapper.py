@@ -12,13 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jadmm._inputs.arguments import automatically_sharded
 from jadmm._inputs.node import Function, Node, PyTree, is_traced
+from jadmm._linalg import cost
 from jadmm._linalg.vectors import WORKSPACE
 
 T = TypeVar("T")
 
 AXIS = "blocks"
-# Below this many entries a batch costs less than the loop iteration that would skip it.
-_SMALLEST_BATCH = 2**13
 _COPIES = 16  # of x, which a run holds anyway; chunks that save less only add passes
 _MOST_BATCHES = 32  # so a partly filled last batch wastes about 3% of a full pass
 # On a CPU, a gathered batch of up to this many entries is still in the cache when it is read.
@@ -160,7 +159,9 @@ class Mapper:
 
     def _batch_width(self, count: int) -> int:
         entries = self.read + self.written
-        width = min(max(-(-count // _MOST_BATCHES), _SMALLEST_BATCH // entries), self._widest)
+        # A smaller batch would cost less than the trip of the loop that skips it.
+        smallest = cost.device().trip // entries
+        width = min(max(-(-count // _MOST_BATCHES), smallest), self._widest)
         if jax.default_backend() == "cpu":
             width = min(width, max(1, _CACHED_BATCH // entries))
         return min(width, count)

@@ -15,14 +15,14 @@ class Device(NamedTuple):
     cholesky_speedup: int  # n³ over the cost of a factorisation
     inverse_speedup: int  # and over that of an inverse
     link: int  # the small kernels of one step in a sequence of factorisations
+    trip: int  # of a loop whose length depends on data
 
 
 # Measured on two cores in float64, at sizes from 150 to 4,000.
-CPU = Device(100_000, 20, 70, 16, 50_000)
-# Not measured. A T4's data sheet has 80 billion float32 entries and 4 trillion multiply-adds a
-# second. A kernel is taken to cost 5 µs, an iteration 100 of them, and a link 20. Factorisations
-# are taken to keep the CPU's proportion to products.
-ACCELERATOR = Device(40_000_000, 50, 175, 40, 8_000_000)
+CPU = Device(100_000, 20, 70, 16, 50_000, 2**13)
+# Measured on an H100 in float32, at sizes from 32 to 4,096. It reads 640 billion entries a second,
+# and an iteration costs it 0.6 ms, a link 60 µs and a trip 15 µs.
+ACCELERATOR = Device(400_000_000, 42, 59, 21, 40_000_000, 10_000_000)
 
 
 def device() -> Device:
