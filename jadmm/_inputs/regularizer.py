@@ -52,11 +52,17 @@ class Regularizer:
     # Set if h couples entries only within groups. It replaces each entry by its group's mean.
     # `prox` then takes a step for each entry, so long as the steps within a group are equal.
     mean: Callable[[Array], Array] | None = None
+    iterates: bool = False  # it takes unequal ones too, by an iteration
 
     @property
     def is_box(self) -> bool:
         """Whether the set on which h is finite is a product of intervals."""
         return self.separable or self.finite or self.of_boxes
+
+    @property
+    def any_steps(self) -> bool:
+        """Whether `prox` takes any array of steps."""
+        return self.entry_steps or self.iterates
 
     @property
     def has_steps(self) -> bool:
@@ -65,7 +71,7 @@ class Regularizer:
 
     def evened(self, scales: Array) -> Array:
         """Positive scales, with those that must share a step replaced by their geometric mean."""
-        return scales if self.entry_steps else jnp.exp(self.averaged(jnp.log(scales)))
+        return scales if self.any_steps else jnp.exp(self.averaged(jnp.log(scales)))
 
     def averaged(self, v: Array) -> Array:
         """Replace each entry by the mean over the entries with which h couples it."""
@@ -211,6 +217,7 @@ def with_groups(candidate: object, layout: Layout) -> Regularizer:
     if h.entry_steps or not (layout.is_real and all_are("_grouped", candidate)):
         return h
     means = cast(Grouped, candidate)._means
+    h = replace(h, iterates=all_are("_any_steps", candidate))
     return replace(h, mean=lambda v: layout.pack(means(layout.variables(v))))
 
 

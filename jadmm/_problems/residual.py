@@ -40,6 +40,7 @@ PRECISION = {
 }
 AIM = 2.5  # Newton-type methods go on to this power of tol, which by default is below rounding
 _SHARED, _MOST_SHARED = 0.1, 30  # of a typical subgradient, and of the own scale; chosen on splits
+_LOWERING = 2  # the least factor for the floors that is worth another pass
 # Units in the last place that a prox may lose: one in closed form, and one such as an SVD.
 _PROX_ROUNDING, _ITERATIVE_ROUNDING = 4, 16
 
@@ -131,6 +132,7 @@ class _Pass(NamedTuple):
     shares: Array  # each variable's dual residual
     residual: Array
     free: Array  # r, in the variables that h does not pin
+    floors: Array  # for the next one
 
 
 def measure(
@@ -148,14 +150,16 @@ def measure(
 
     `spread` is the size of what cancels within each entry of the gradient. The curvature costs
     Hessian products, so a second pass adds it only if `thorough` and the test fails without it.
+    A variable in tiny units lies far below its floor, whose curvature would excuse all the others.
+    So the floors are lowered, in further passes, until what they allow is lost in the objective.
     """
-    h, floors, standard = landscape.regularizer, target.floors(x), PRECISION[x.dtype]
-    sizes, weight, value = jnp.abs(x) + floors, delta or standard.delta, h.value(x)
+    h, standard, own = landscape.regularizer, PRECISION[x.dtype], jnp.abs(x)
+    weight, value = delta or standard.delta, h.value(x)
     magnitude, gradient = evaluation.magnitude + jnp.abs(value), evaluation.gradient
     zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), bool)
 
-    def curvatures(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        """That of each variable, and that along x."""
+    def curvatures(floors: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        """That of each variable; that along x; and by what factor the floors are too high."""
         # A floor lets x be off by this much, so the curvature must still hold that far from zero:
         # near a singularity, as of x·log x, it is enormous over a much shorter way.
         allowed = jnp.maximum(target.tol, standard.tol) * standard.delta * floors
@@ -163,13 +167,16 @@ def measure(
         rows, image = row_norms_and_image(hessian_times(landscape.smooth, outward), sizes, x)
         # By Cauchy and Schwarz, an error e in x changes ⟨r, x⟩ by at most (xᵀHx·eᵀHe)^½.
         extent = jnp.sqrt(dot(sizes, rows))
+        harmless = epsilon(x) / (standard.tol * weight) ** 2 * (1 + magnitude)
+        excess = jnp.sqrt(dot(jnp.maximum(floors - own, 0), rows) / harmless)
         # An x within rounding of the origin has no size of its own, and goes by that rounding.
         least = rounding(jnp.sqrt(magnitude))
         rows *= select(extent < least, ratio(least, extent) / (standard.tol * weight), 1)
-        return rows, jnp.sqrt(jnp.abs(dot(x, image))) * extent
+        return rows, jnp.sqrt(jnp.abs(dot(x, image))) * extent, excess
 
     def one_pass(last: _Pass) -> _Pass:
-        rows, along = when(landscape.is_curved and last.curved, curvatures, (zeros, zero))
+        floors, sizes, due = last.floors, own + last.floors, landscape.is_curved and last.curved
+        rows, along, excess = when(due, lambda _: curvatures(floors, sizes), (zeros, zero, zero))
         r, worst, subgradient, free = _errors(
             x, gradient, jnp.abs(gradient) + spread + rows, sizes, h, step
         )
@@ -187,10 +194,11 @@ def measure(
         gap = relative(slope, magnitude + weight * (dot(terms, sizes) + along))
         shares = relative(worst, scale)
         residual = jnp.maximum(shares.max(), gap)
-        again = ~(residual <= target.tol) & ~last.curved & thorough
-        return _Pass(again, again, slope, length, shares, residual, free)
+        again = select(residual <= target.tol, excess > _LOWERING, thorough & ~last.curved)
+        floors /= jnp.maximum(excess, 1)
+        return _Pass(again, again, slope, length, shares, residual, free, floors)
 
-    begin = _Pass(no, ~no, zero, zero, zeros, zero, zeros)
+    begin = _Pass(no, ~no, zero, zero, zeros, zero, zeros, target.floors(x))
     end = (
         lax.while_loop(lambda p: p.open, one_pass, begin)
         if landscape.is_curved
@@ -201,7 +209,7 @@ def measure(
     if landscape.may_hide_descent and (x.dtype == jnp.float32 or not landscape.is_curved):
 
         def searched(known: tuple[Array, Array]) -> tuple[Array, Array]:
-            given = x, end.free, spread, sizes, magnitude, target.tol
+            given = x, end.free, spread, own + end.floors, magnitude, target.tol
             hidden, ceiling = hidden_descent(landscape, *given)
             return jnp.maximum(known[0], hidden), ceiling
 
@@ -246,7 +254,8 @@ def _errors(
         point = h.prox(forward, step)
         # A prox that couples the entries spreads the rounding of the largest over all of them.
         touched = select(point != 0, jnp.maximum(jnp.abs(point), jnp.abs(forward)), 0)
-        touched = h.pooled(touched) if h.separable or h.congruent or h.mean else touched.max()
+        if not (h.separable or h.iterates):
+            touched = h.pooled(touched) if h.congruent or h.mean else touched.max()
         subgradient = (forward - point) / step
         places = _PROX_ROUNDING if h.closed_form else _ITERATIVE_ROUNDING
         lost = places * epsilon(x) * touched / (step if h.convex else steps[0])
@@ -273,7 +282,7 @@ def _test_steps(x: Array, scale: Array, sizes: Array, h: Regularizer) -> tuple[A
     sizes = jnp.maximum(sizes, epsilon(x) ** 2)
     if h.congruent:
         sizes, scale = h.pooled(sizes), h.pooled(scale)
-    elif not h.separable:  # weighted, so that a variable pressed against zero has no say
+    elif not (h.separable or h.iterates):  # weighted, so that one pressed against zero has no say
         total = h.mean or jnp.sum
         weights = sizes / total(sizes)
         sizes, scale = (total(weights * v) / total(weights) for v in (sizes, scale))

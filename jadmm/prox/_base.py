@@ -42,6 +42,7 @@ class Prox(Node):
     separable = False
     _entry_steps = False  # `prox` takes one step per entry, even if it couples them
     _grouped = False  # it takes those if they are equal within each group that `_means` has
+    _any_steps = False  # it takes unequal ones too, though by an iteration
     _differentiable = False  # autodiff gives the derivative of `prox`, exactly and cheaply
     _congruent = False  # of one square matrix, and `prox` takes steps tᵢⱼ = √(tᵢᵢ·tⱼⱼ)
     _homogeneous = False  # convex, and h(cx) = c·h(x) for c > 0
@@ -143,7 +144,7 @@ class Joint(Prox):
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         v = floats(v)
         vector, unravel = ravel_pytree(v)
-        if self._entry_steps and not is_scalar(step):
+        if (self._entry_steps or self._grouped) and not is_scalar(step):
             step = per_entry(step, v, "step")
         return unravel(self._prox(vector, like(step, vector), *self._shares(v)))
 

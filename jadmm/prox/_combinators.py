@@ -43,7 +43,16 @@ class Composed(Prox):
         return any(all_are("_rounded", part) for part in self._parts())
 
 
-class Modified(Composed):
+class Arranged(Composed):
+    """An operator that hands its steps on to its parts."""
+
+    @property
+    def _any_steps(self) -> bool:  # type: ignore[override]
+        flags = "_any_steps", "_entry_steps", "separable"
+        return all(any(all_are(flag, part) for flag in flags) for part in self._parts())
+
+
+class Modified(Arranged):
     """One operator, changed in a way that keeps its groups of entries."""
 
     operator: Operator
@@ -113,7 +122,7 @@ class Shifted(Modified):
         return self._moved(self.operator.prox(self._moved(floats(v), -1), step), 1)
 
 
-class PerLeaf(Composed):
+class PerLeaf(Arranged):
     """A different operator, or None, for each part of x: a pytree prefix of x.
 
     Examples:
@@ -161,7 +170,7 @@ class PerLeaf(Composed):
         return self._over_parts(lambda op, part: op._means(part) if op else part, v)
 
 
-class Rowwise(Composed):
+class Rowwise(Arranged):
     """The operator on each row of an array by itself, summed; and so for each array of a pytree.
 
     A row is an item along the first axis. All rows share the operator's parameters.

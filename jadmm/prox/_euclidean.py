@@ -10,9 +10,20 @@ from jax.typing import ArrayLike
 from jadmm._inputs.arguments import nonnegative, whole_number
 from jadmm._inputs.node import PyTree, is_traced
 from jadmm._linalg.vectors import ratio, root
-from jadmm.prox._arrays import floats, indicator, length, like, real_only, scalar, slack, times
+from jadmm.prox._arrays import (
+    floats,
+    indicator,
+    length,
+    like,
+    real_only,
+    scalar,
+    share,
+    slack,
+    times,
+)
 from jadmm.prox._base import Joint, Prox, is_scalar, per_entry
 from jadmm.prox._entrywise import L1, soft_threshold
+from jadmm.prox._secular import secular_roots
 
 
 def _kept_share(size: Array, threshold: Array) -> Array:
@@ -22,10 +33,16 @@ def _kept_share(size: Array, threshold: Array) -> Array:
     )
 
 
+def _kept_shares(v: Array, thresholds: Array, index: Array | None = None, count: int = 1) -> Array:
+    """The same with a threshold for each entry, in groups or as one."""
+    norms = secular_roots(v, thresholds, index, count)
+    return jnp.where(thresholds == 0, 1, share(norms, thresholds))
+
+
 class L2Norm(Joint):
     """weight·‖x‖₂, not squared."""
 
-    convex = _finite = _homogeneous = True
+    convex = _finite = _homogeneous = _grouped = _any_steps = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = nonnegative(weight, "weight")
@@ -34,13 +51,15 @@ class L2Norm(Joint):
         return scalar(self, "weight", x) * length(x)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return times(v, _kept_share(length(v), step * scalar(self, "weight", v)))
+        threshold = step * scalar(self, "weight", v)
+        kept = _kept_shares(v, threshold) if step.ndim else _kept_share(length(v), threshold)
+        return times(v, kept)
 
 
 class L2Ball(Joint):
     """The set ‖x‖₂ ≤ radius."""
 
-    convex = _indicator = True
+    convex = _indicator = _grouped = _any_steps = True
 
     def __init__(self, radius: PyTree = 1.0) -> None:
         self.radius = nonnegative(radius, "radius")
@@ -51,6 +70,10 @@ class L2Ball(Joint):
     def _prox(self, v: Array, step: Array) -> Array:
         radius = scalar(self, "radius", v)
         inside = (length(v) <= radius) & (radius > 0)
+        if step.ndim:  # the nearest point in that metric, which the last line only rounds anew
+            d = jnp.where(inside, 1, radius) / step
+            kept = share(d, secular_roots(times(v, 1 / step), d))
+            v = jnp.where(inside, v, times(v, kept))
         return jnp.where(inside, v, times(v, ratio(radius, length(v))))
 
 
@@ -77,7 +100,7 @@ class GroupLasso(Prox):
             that size; or None, for groups along the last axis, such as the rows of a matrix.
     """
 
-    convex = _finite = _homogeneous = _differentiable = _grouped = True
+    convex = _finite = _homogeneous = _differentiable = _grouped = _any_steps = True
     _static = ("_size", "_count")
 
     def __init__(self, weight: ArrayLike = 1.0, groups: PyTree = None) -> None:
@@ -128,7 +151,8 @@ class GroupLasso(Prox):
             kept = _kept_share(norms, like(step, vector) * weight)[index]
         else:
             weights = weight[index] if weight.ndim else weight
-            kept = _kept_share(norms[index], per_entry(step, floats(v), "step") * weights)
+            thresholds = per_entry(step, floats(v), "step") * weights
+            kept = _kept_shares(vector, thresholds, index, len(norms))
         return unravel(times(vector, kept))
 
     def _means(self, v: PyTree) -> PyTree:
@@ -141,7 +165,7 @@ class GroupLasso(Prox):
 class SparseGroupLasso(Prox):
     """`L1(l1) + GroupLasso(weight, groups)`."""
 
-    convex = _finite = _homogeneous = _differentiable = _grouped = True
+    convex = _finite = _homogeneous = _differentiable = _grouped = _any_steps = True
 
     def __init__(self, l1: PyTree, weight: ArrayLike, groups: PyTree = None) -> None:
         self.entries, self.groups = L1(nonnegative(l1, "l1")), GroupLasso(weight, groups)

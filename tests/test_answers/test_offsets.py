@@ -258,6 +258,29 @@ def test_a_group_lasso_on_groups_in_unlike_units():
     np.testing.assert_allclose(raw.x[0] * units, plain.x[0], atol=1e-8)
 
 
+NORMS = {
+    "group": (prox.GroupLasso(0.1, 2), lambda w: (0.1 * (cp.norm(w[:2]) + cp.norm(w[2:])), [])),
+    "ball": (prox.L2Ball(0.5), lambda w: (0, [cp.norm(w) <= 0.5])),
+    "one step": (prox.L1Ball(0.5), lambda w: (0, [cp.norm1(w) <= 0.5])),
+}
+
+
+@pytest.mark.parametrize("name", NORMS)
+def test_one_norm_over_columns_in_unlike_units(name):
+    (operator, model), units, v = NORMS[name], np.array([1e9, 1, 1, 100]), cp.Variable(4)
+    for rng in map(np.random.default_rng, range(6)):
+        X = rng.normal(size=(200, 4))
+        y = X @ rng.normal(size=4) + rng.normal(size=200)
+        cost, limits = model(v / units)
+        misfit = cp.sum_squares((X - X.mean(0)) @ v - y + y.mean()) / 400
+        best = cp.Problem(cp.Minimize(misfit + cost), limits).solve("CLARABEL")
+        data = SINGLE((X + [50, 0, 3, 0]) * units), SINGLE(y)
+        problem = Composite(squares_beside_an_intercept, [], prox.PerLeaf((operator, None)), data)
+        found = solve_quietly(problem, (np.zeros(4, SINGLE), SINGLE(0)), max_iters=200)
+        assert found.converged or name == "one step"
+        assert not found.converged or found.objective == pytest.approx(best, rel=1e-3)
+
+
 def test_a_slope_along_a_bent_valley_is_no_answer():
     """A decay that is much lower than its baseline is nearly a line, for many parameters."""
     t = np.linspace(0, 5, 100, dtype=SINGLE)

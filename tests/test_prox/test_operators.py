@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from jax.test_util import check_grads
 from operators import CONVEX, NONCONVEX, SHAPES
 from problems import close
 
@@ -161,3 +162,22 @@ def test_a_step_for_each_group_is_a_weight_for_each():
     close(prox.Rowwise(prox.L2Norm()).prox(v.reshape(3, 2), steps.reshape(3, 2)).ravel(), weighed)
     parts = prox.PerLeaf([prox.L2Norm()] * 3).prox(np.split(v, 3), np.split(steps, 3))
     close(np.concatenate(parts), weighed)
+
+
+@pytest.mark.parametrize("spread", [0.1, 8])
+def test_a_norm_takes_a_step_for_each_entry(spread):
+    rng = np.random.default_rng(0)
+    v, steps = 3 * rng.normal(size=6), 10 ** rng.uniform(-spread, spread, 6)
+    for operator, size in [(prox.L2Norm(0.5), 6), (prox.GroupLasso(0.5, 3), 3)]:
+        x = np.reshape(operator.prox(v, steps), (-1, size))
+        for x_g, v_g, t_g in zip(x, v.reshape(x.shape), steps.reshape(x.shape), strict=True):
+            if x_g.any():
+                close(x_g + 0.5 * t_g * x_g / np.linalg.norm(x_g), v_g)
+            else:
+                assert np.linalg.norm(v_g / t_g) <= 0.5
+        check_grads(operator.prox, (v, np.clip(steps, 0.1, 1)), order=1)
+    x = prox.L2Ball(1.0).prox(v, steps)
+    widest = np.argmax(steps)
+    close(np.linalg.norm(x), 1)
+    close(x * (1 + steps * (v[widest] / x[widest] - 1) / steps[widest]), v)
+    close(prox.L2Norm(1e9).prox(v, steps + 1), 0 * v)

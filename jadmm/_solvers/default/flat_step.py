@@ -203,5 +203,5 @@ def _along(
     is_real = fall > jnp.maximum(_CLEAR * scatter, 2 * (lost + tol * magnitude))
     # The dtype holds no answer if the variables cancel so far that their last places spoil the fit.
     whole = search.first_magnitude + abs(halfway - here)
-    is_coarse = eps**2 / _COARSEST * extent > whole
+    is_coarse = (eps**2 / _COARSEST * extent > whole) & (whole > 0)
     return fits | is_real | is_coarse | (longest > 0), moved(length), length * fall

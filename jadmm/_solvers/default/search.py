@@ -182,18 +182,19 @@ class ProximalNewton(NamedTuple):
         new = Point(x, evaluation, self.h.value(x), *norms, lax.stop_gradient(way))
 
         # Terms that cancel inside f are about as large as xᵀdiag(B)x, unless x has an offset.
-        hidden = rounding(_HIDDEN_NOISE * old.magnitude + search.first_magnitude)
-        noise = rounding(old.magnitude + dot(jnp.abs(gradient), jnp.abs(old.x)))
+        magnitude = old.magnitude
+        hidden = rounding(_HIDDEN_NOISE * magnitude + search.first_magnitude)
+        noise = rounding(magnitude + dot(jnp.abs(gradient), jnp.abs(old.x)))
         noise += jnp.minimum(epsilon(x) * extent, hidden)
         slope, by_slopes = dot(gradient, s), dot(s, change)
         rise = new.objective - old.objective
-        required = -SUFFICIENT_DECREASE * jnp.minimum(sBs, old.magnitude)
+        required = -SUFFICIENT_DECREASE * jnp.minimum(sBs, magnitude)
         estimate = slope + by_slopes / 2 + dot(trial.subgradient, s)
         lower = (rise < required - noise) | ((rise <= noise) & (estimate <= required))
         if self.plan.is_newton and search.retry is not None:
             # Slopes have vouched for a flat step, at whose end large products round anew.
             is_flat = search.retry & (old.way == jnp.inf)
-            lower |= is_flat & (rise <= epsilon(x) * jnp.sqrt(extent * old.magnitude))
+            lower |= is_flat & (rise <= epsilon(x) * jnp.sqrt(extent * magnitude))
         finite, still = jnp.isfinite(new.objective + evaluation.terms), ~s.any()
         accepted = trial.ok & finite & (lower | still)
 

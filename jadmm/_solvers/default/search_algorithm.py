@@ -47,14 +47,16 @@ class SearchAlgorithm(Algorithm[S]):
         point, idle = iterate.search.point, iterate.search.stagnation.idle
         # A small gradient can hide a long way to go along a flat direction; the step shows it.
         # Newton's method soon reaches the rounding of x, so that an offset in x buys nothing.
-        exact = jnp.maximum(target.tol**AIM, epsilon(point.x) ** _ROUNDED)
-        short = point.way <= (exact if self.plan.is_newton else _SMALL_STEP * target.tol) ** 2
+        if self.plan.is_newton:
+            near = jnp.maximum(target.tol ** (2 * AIM), epsilon(point.x) ** (2 * _ROUNDED))
+        else:
+            near = (_SMALL_STEP * target.tol) ** 2
         fruitless = idle > _FRUITLESS_STEPS
         if self.plan.is_newton:  # steps that are all rounding are soon rejected
             fruitless &= (iterate.search.streak < 0) | (
                 point.distance <= target.tol * point.evaluation.terms
             )
-        arrived = short | fruitless | (point.distance == 0)
+        arrived = (point.way <= near) | fruitless | (point.distance == 0)
         vanished = point.length < target.tol * epsilon(point.x) ** 0.5 * target.reach
         return ((point.distance <= target.tol * point.scale) & arrived) | vanished
 

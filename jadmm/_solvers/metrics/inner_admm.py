@@ -106,14 +106,14 @@ def by_admm(metric: Shiftable, model: Model, diagonal: Array, budget: Budget) ->
 
         end = lax.fori_loop(0, budget.batch, iterate, _Iterate(z, multiplier, (z, z), z))
         point, subgradient = end[:2]
-        if h.convex and h.entry_steps:
+        if h.convex and h.any_steps:
             # An extreme R costs z or ξ their last digits, which a prox at a moderate step restores.
             point, subgradient = model.prox(end.forward, diagonal)
         sBs = dot(point - x, metric.matvec(point - x))
         primal = (end.z - end.previous[0]) ** 2
         dual = ((end.multiplier - end.previous[1]) / penalty) ** 2
         noise = (_PROX_ROUNDING * eps * (jnp.abs(x) + jnp.abs(end.multiplier) / penalty)) ** 2
-        if not h.entry_steps:  # a held entry's rounding must not set the penalty of the free ones
+        if not h.any_steps:  # a held entry's rounding must not set the penalty of the free ones
             held = (primal == 0) & (dual <= noise)
             dual, noise = select(held, 0, dual), select(held, 0, noise)
         moved = (point - end.z) ** 2
@@ -137,7 +137,7 @@ def by_admm(metric: Shiftable, model: Model, diagonal: Array, budget: Budget) ->
 
 def _balance(h: Regularizer, primal: Array, dual: Array) -> Array:
     """The factor for R, from the squares of Δz and of Δξ/R."""
-    if h.convex and not h.entry_steps:
+    if h.convex and not h.any_steps:
         primal, dual = (h.averaged(v) if h.has_steps else v.sum() for v in (primal, dual))
     tiny = float(jnp.finfo(primal.dtype).tiny)
     balance = jnp.sqrt((dual + tiny) / (primal + tiny))
