@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -97,8 +98,14 @@ NEEDS = {
 }
 
 
+def _without_autotuning() -> None:
+    """Processes that tune kernels on one card slow each other's compilation some sevenfold."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_autotune_level=0"
+
+
 def run_sample(corpus: str, dtype: str, folder: Path | None) -> Updates:
     """It fails on a wrong verdict, and on an unsolved problem that the baseline does not excuse."""
+    _without_autotuning()
     jax.config.update("jax_enable_x64", True)  # for the judges; a run takes its start's dtype
     warnings.simplefilter("ignore")
     sample, known = SAMPLES[corpus][dtype], baseline.read(baseline.FOLDER / f"{corpus}.csv")
@@ -132,6 +139,7 @@ class _Tally:
 def run_tests(file: Path) -> Updates:
     import pytest
 
+    _without_autotuning()
     on_cpu, tally = file.name in _NEED_SEVERAL_DEVICES, _Tally()
     if on_cpu:
         jax.config.update("jax_platforms", "cpu")
