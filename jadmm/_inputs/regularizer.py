@@ -53,6 +53,8 @@ class Regularizer:
     # `prox` then takes a step for each entry, so long as the steps within a group are equal.
     mean: Callable[[Array], Array] | None = None
     iterates: bool = False  # it takes unequal ones too, by an iteration
+    # The prox for any array of steps, if h has one. Derivatives use it even where solvers do not.
+    weighted: Callable[[Array, Array], Array] | None = None
 
     @property
     def is_box(self) -> bool:
@@ -95,6 +97,12 @@ class Regularizer:
     def taken(self, steps: Array) -> Array:
         """The step argument of `prox`: all of `steps`, or the first if it takes only a scalar."""
         return steps if self.has_steps or self.congruent else steps[0]
+
+    def stepped(self, v: Array, steps: Array, as_given: bool = False) -> Array:
+        """The prox at what is `taken` of an array of steps; or at all of them, by `weighted`."""
+        if as_given and self.weighted is not None:
+            return self.weighted(v, steps)
+        return self.prox(v, self.taken(steps) if jnp.ndim(steps) else steps)
 
     @property
     def closed_form(self) -> bool:
@@ -141,7 +149,10 @@ NO_REGULARIZER = Regularizer(
 def joined(
     parts: Sequence[Regularizer], value: Callable, prox: Callable, mean: Callable | None = None
 ) -> Regularizer:
-    """The sum of regularisers of separate variables. It has a property if every part has it."""
+    """The sum of regularisers of separate variables. It has a property if every part has it.
+
+    `prox` passes its third argument on to the parts' `stepped`.
+    """
     if all(part.absent for part in parts):
         return NO_REGULARIZER
     names = ["convex", "separable", "differentiable", "entry_steps", "finite", "indicator"]
@@ -149,6 +160,8 @@ def joined(
     flags: dict[str, Any] = {name: all(vars(part)[name] for part in parts) for name in names}
     rounded, of_boxes = any(part.rounded for part in parts), all(part.is_box for part in parts)
     whole = Regularizer(value, prox, rounded=rounded, of_boxes=of_boxes, **flags)
+    if all(part.entry_steps or part.weighted for part in parts):
+        whole = replace(whole, weighted=lambda v, steps: prox(v, steps, True))
     return whole if whole.separable else replace(whole, mean=mean)
 
 
@@ -193,6 +206,8 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
             raise ValueError(f"regularizer.prox must keep the shape of x: {error}") from None
 
     separable = all_are("separable", operator) and layout.is_real
+    entry_steps = separable or (all_are("_entry_steps", operator) and layout.is_real)
+    any_steps = entry_steps or (all_are("_any_steps", operator) and layout.is_real)
     square = all_are("_congruent", operator) and len(layout.shape) == 2
     return Regularizer(
         value,
@@ -200,7 +215,7 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         convex=all_are("convex", operator),
         separable=separable,
         differentiable=all_are("_differentiable", operator),
-        entry_steps=separable or (all_are("_entry_steps", operator) and layout.is_real),
+        entry_steps=entry_steps,
         congruent=layout.shape[0] if square else 0,
         polyhedral=separable and all_are("_polyhedral", operator),
         piecewise_quadratic=separable and all_are("_piecewise_quadratic", operator),
@@ -208,6 +223,7 @@ def on_vector(candidate: object, layout: Layout) -> Regularizer:
         smooth=all_are("_smooth", operator),
         finite=all_are("_finite", operator),
         indicator=all_are("_indicator", operator),
+        weighted=prox if any_steps else None,
     )
 
 
@@ -217,7 +233,7 @@ def with_groups(candidate: object, layout: Layout) -> Regularizer:
     if h.entry_steps or not (layout.is_real and all_are("_grouped", candidate)):
         return h
     means = cast(Grouped, candidate)._means
-    h = replace(h, iterates=all_are("_any_steps", candidate))
+    h = replace(h, iterates=h.weighted is not None)
     return replace(h, mean=lambda v: layout.pack(means(layout.variables(v))))
 
 

@@ -98,11 +98,10 @@ class Blockwise(Generic[B]):
         """The sum of each block's. `flags` has one like it for each group."""
         run, split, join = self.run, self.split, self.join
 
-        def prox(v: Array, step: Array) -> Array:
+        def prox(v: Array, step: Array, as_given: bool = False) -> Array:
             if jnp.ndim(step):
-                return join(
-                    run(lambda b, v, s: of(b).prox(v, of(b).taken(s)), split(v), split(step))
-                )
+                parts = split(v), split(step)
+                return join(run(lambda b, v, s: of(b).stepped(v, s, as_given), *parts))
             return join(run(lambda b, v: of(b).prox(v, step), split(v)))
 
         def value(x: Array) -> Array:

@@ -62,9 +62,10 @@ def two_block_view(
             form.map_group(group, fn, *rest) for group, *rest in zip(kept, *inputs, strict=True)
         ]
 
-    def prox(v: Array, step: Array) -> Array:
+    def prox(v: Array, step: Array, as_given: bool = False) -> Array:
         if jnp.ndim(step):
-            return flat(over_kept(lambda p, v, s: p.regularizer.prox(v, s), parts(v), parts(step)))
+            both = parts(v), parts(step)
+            return flat(over_kept(lambda p, *own: p.regularizer.stepped(*own, as_given), *both))
         return flat(over_kept(lambda p, v: p.regularizer.prox(v, step), parts(v)))
 
     def value(x: Array) -> Array:

@@ -94,10 +94,10 @@ class LocalForm(Form):
             lambda block: block.regularizer, [self.examples[0].regularizer]
         )
 
-        def prox(v: Array, step: Array) -> Array:
+        def prox(v: Array, step: Array, as_given: bool = False) -> Array:
             (x, u), steps = split(v), split(step) if jnp.ndim(step) else (step, step)
-            first = common.taken(steps[0]) if jnp.ndim(step) else step
-            return arrow.joined(common.prox(x, first), [own.prox(u, steps[1])])
+            first = common.stepped(x, steps[0], as_given)
+            return arrow.joined(first, [own.stepped(u, steps[1], as_given)])
 
         def mean(v: Array) -> Array:
             x, u = split(v)

@@ -75,10 +75,10 @@ class RowsForm(Form):
         def split(v: Array) -> Sequence[Array]:
             return pieces(v, (size, problem.rows))
 
-        def prox(v: Array, step: Array) -> Array:
+        def prox(v: Array, step: Array, as_given: bool = False) -> Array:
             (x, z), steps = split(v), split(step) if jnp.ndim(step) else (step, step)
-            first = steps[0] if problem.h.entry_steps or not jnp.ndim(step) else steps[0][0]
-            return lax.concatenate([problem.h.prox(x, first), problem.prox(z, steps[1])], 0)
+            first = problem.h.stepped(x, steps[0], as_given)
+            return lax.concatenate([first, problem.prox(z, steps[1], as_given)], 0)
 
         def value(v: Array) -> Array:
             x, z = split(v)

@@ -271,15 +271,11 @@ class TwoBlock:
         lower, upper = jnp.unstack(jax.vmap(toward)(distant))
         return lower, upper
 
-    def prox(self, v: Array, steps: Array) -> Array:
-        """Of Σgⱼ, with one step or one per row. A term that takes only one gets its first row's."""
+    def prox(self, v: Array, steps: Array, as_given: bool = False) -> Array:
+        """Of Σgⱼ, with one step or one per row, as `Regularizer.stepped` takes them."""
         if not jnp.ndim(steps):
             return self.join(self.each(lambda term, v: term.g.prox(v, steps), v))
-
-        def one(term: Term, v: Array, steps: Array) -> Array:
-            return term.g.prox(v, term.g.taken(steps))
-
-        return self.join(self.each(one, v, steps))
+        return self.join(self.each(lambda term, *own: term.g.stepped(*own, as_given), v, steps))
 
     def slope(self, rows: Array) -> Array:
         """Of Σgⱼ: at a step of zero, the prox moves a point at the speed of minus that."""

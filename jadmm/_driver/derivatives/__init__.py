@@ -40,13 +40,14 @@ def implicitly(
     def saddle(job: Job, space: Space, x: Array, multiplier: Array | None) -> Array:
         with job.opened(space) as engine:
             h = engine.form.lifted().regularizer
-            traits.append(Traits(h.absent, h.convex, h.separable, engine.form.work))
+            entry_steps = h.separable or (h.convex and h.weighted is not None)
+            traits.append(Traits(h.absent, h.convex, h.separable, entry_steps, engine.form.work))
             return engine.form.lifted().saddle(x, multiplier)
 
     def nearest(job: Job, space: Space, v: Array, step: Array) -> tuple[Array, Array]:
         with job.opened(space) as engine:
             h = engine.form.lifted().regularizer
-            point = h.prox(v, step)
+            point = h.stepped(v, step, as_given=True) if step.ndim else h.prox(v, step)
             return point, h.value(point)
 
     # Values that the user's functions close over become arguments, to be differentiated too.
@@ -54,7 +55,7 @@ def implicitly(
     point, multiplier, _ = shapes[0]
     shared = (job, run.state._space)
     closed_saddle, in_saddle = jax.closure_convert(saddle, *shared, *_zeros((point, multiplier)))
-    step = point if traits[0].separable else point.update(shape=())
+    step = point if traits[0].entry_steps else point.update(shape=())
     closed_nearest, in_nearest = jax.closure_convert(nearest, *shared, *_zeros((point, step)))
     conditions = Conditions(
         lambda given, x, multiplier: closed_saddle(*given[0], x, multiplier, *given[1]),

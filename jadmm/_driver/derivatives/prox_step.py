@@ -23,7 +23,7 @@ from jadmm._linalg.equilibration import curvatures, equilibrated
 from jadmm._linalg.implicit import row_sizes
 from jadmm._linalg.loops import repeat
 from jadmm._linalg.probes import probe_like
-from jadmm._linalg.vectors import epsilon
+from jadmm._linalg.vectors import epsilon, ratio, select
 
 _REACH = 16  # t times the curvature at the top, where h's then shows to ε/16 of the other
 _RUNG = 4  # the ratio of one step to the last, by which the rounding left in u is magnified
@@ -31,6 +31,7 @@ _FIRST_MOVE = 8  # machine epsilons of an entry, which just shows beside its rou
 _MOST_RUNGS = 128  # 4¹²⁸ is about 1e77, the range of float32
 _MOST_ITERATIONS = 16  # on one rung; chosen on benchmarks/derivatives.py
 _LONGEST_SHIFT = 10  # t·u may be this times _REACH times x, which costs x two of its digits
+_LOST_DIGITS = 1 / 3  # the share of its digits that t·u may cost an entry of a coupled x
 _LEAST_SHARE = 0.01  # of the largest entry of x, as the size of an entry that happens to be near 0
 
 
@@ -74,17 +75,23 @@ def visible_step(
     x: Array,
     u: Array,
     curvature: Array,
+    entry_steps: bool,
     separable: bool,
     safe: Array | None,
 ) -> tuple[Array, Array]:
-    """The step, per entry if `separable`, and u corrected.
+    """The step, one for each entry if `entry_steps`, and u corrected.
 
     A nonconvex h gives a `safe` step. From there t rises only while x stays a fixed point.
     """
     eps = epsilon(x)
+    # A coupled h finds x again from x + t·u, so t may not be long beside the inverse of this.
+    own = abs(ratio(u, abs(x)))
+    if entry_steps and not separable:
+        curvature = jnp.maximum(curvature, _REACH * eps**_LOST_DIGITS * own)
+    own = jnp.minimum(own, curvature / eps**0.5).max()  # an entry may be near 0 by chance
 
     def pooled(sizes: Array) -> Array:
-        return sizes if separable else sizes.max()
+        return sizes if entry_steps else sizes.max()
 
     def climb(now: _Ladder) -> _Ladder:
         trial, v = now.trial, x + now.trial * now.u
@@ -94,15 +101,18 @@ def visible_step(
             far = jnp.abs(miss) > _REACH * eps**0.5 * pooled(jnp.abs(x))
             held = ~pooled(far | ((x == 0) != (point == 0))) | (trial == first)
         # Rounding is left alone: divided by a short step, it would swamp u.
-        rounding = 2 * eps * pooled(jnp.abs(v))
+        rounding = 2 * eps * pooled(select(entry_steps | (point != v), jnp.abs(v), 0))
         change = jnp.where(jnp.abs(miss) > rounding, miss / trial, 0)
         least, stays = curvature, jnp.zeros((), bool)
-        if not separable:
+        if not entry_steps:
             wanted = jnp.minimum(_REACH / (trial * curvature), 1) * (u - now.u)
             along, response = jnp.unstack(jax.vmap(jacobian)(jnp.stack([wanted, probe_like(x)])))
             change += wanted - along
             softest_free = jnp.where(response == 0, curvature.max(), curvature).min()
             least = jnp.maximum(softest_free, _least(jnp.abs(now.u).max(), x))
+            # Where no step shows both h's curvature and x in full, the two share the loss.
+            shared = jnp.minimum(eps**_LOST_DIGITS * own, jnp.sqrt(own * softest_free))
+            least = jnp.maximum(least, _REACH * shared)
             moved = trial * jnp.abs(change).max() > 2 * rounding
             stays = held & moved & (now.iterations < _MOST_ITERATIONS)
         higher = jnp.where(held & ~stays, jnp.clip(_REACH / least, trial, _RUNG * trial), trial)

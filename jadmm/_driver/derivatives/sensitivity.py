@@ -39,6 +39,7 @@ class Traits(NamedTuple):
     absent: bool  # these three as in `Regularizer`
     convex: bool
     separable: bool
+    entry_steps: bool  # each entry has a step of its own
     work: int  # array entries that one evaluation of L touches
 
 
@@ -135,7 +136,8 @@ def _linearised(
 
     if not traits.absent:
         first = None if traits.convex else safe_step
-        step, u = visible_step(prox, x, -gradient, curvature, traits.separable, first)
+        kind = traits.entry_steps, traits.separable
+        step, u = visible_step(prox, x, -gradient, curvature, *kind, first)
     product = _product(conditions, given, _Point(x, u, y), step)
     root, unravel = _root(traits, x, u, y)
     factors = Factors.of(product, _scaling(unravel(root), curvature, step), traits.work)
@@ -148,12 +150,12 @@ def _linearised(
 
 def _root(traits: Traits, x: Array, u: Array, y: Array | None) -> tuple[Array, Callable]:
     # One step for all entries cannot balance J·H, whose stiffest row would drown the others.
-    return ravel_pytree(_Point(x, None if traits.separable else u, y))
+    return ravel_pytree(_Point(x, None if traits.entry_steps else u, y))
 
 
 def _rows(traits: Traits, gradient: Array, u: Array, miss: Array, residual: Array | None) -> Array:
     # The signs keep the spectrum in the right half-plane, where GMRES does best.
-    pair = [gradient] if traits.absent else [miss] if traits.separable else [gradient + u, -miss]
+    pair = [gradient] if traits.absent else [miss] if traits.entry_steps else [gradient + u, -miss]
     return ravel_pytree((pair, None if residual is None else -residual))[0]
 
 
@@ -169,7 +171,7 @@ def _product(conditions: Conditions, given: PyTree, point: _Point, step: Array) 
         gradient, residual = kkt_times(dx, dy)
         du = -gradient if du is None else du
         # Apart, since in dx + t·du the larger term would round the other away.
-        miss = (dx - jacobian(dx)) / step - jacobian(du)
+        miss = (dx - jacobian(dx)) / step - jacobian(step * du) / step
         return _rows(traits, gradient, du, miss, residual)
 
     return product
