@@ -96,7 +96,7 @@ class Regularizer:
 
     def taken(self, steps: Array) -> Array:
         """The step argument of `prox`: all of `steps`, or the first if it takes only a scalar."""
-        return steps if self.has_steps or self.congruent else steps[0]
+        return steps if self.has_steps or self.congruent else steps[(0,) * steps.ndim]
 
     def stepped(self, v: Array, steps: Array, as_given: bool = False) -> Array:
         """The prox at what is `taken` of an array of steps; or at all of them, by `weighted`."""

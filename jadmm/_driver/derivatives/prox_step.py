@@ -95,7 +95,7 @@ def visible_step(
 
     def climb(now: _Ladder) -> _Ladder:
         trial, v = now.trial, x + now.trial * now.u
-        point, jacobian = jax.linearize(lambda v: prox(v, trial), v)
+        point = prox(v, trial)
         miss, held = x - point, jnp.ones(trial.shape, bool)
         if safe is not None:
             far = jnp.abs(miss) > _REACH * eps**0.5 * pooled(jnp.abs(x))
@@ -106,6 +106,8 @@ def visible_step(
         least, stays = curvature, jnp.zeros((), bool)
         if not entry_steps:
             wanted = jnp.minimum(_REACH / (trial * curvature), 1) * (u - now.u)
+            # At v itself, a multiplier that has been lost would leave a set with no normal.
+            jacobian = jax.linearize(lambda v: prox(v, trial), v + trial * wanted)[1]
             along, response = jnp.unstack(jax.vmap(jacobian)(jnp.stack([wanted, probe_like(x)])))
             change += wanted - along
             softest_free = jnp.where(response == 0, curvature.max(), curvature).min()
