@@ -93,6 +93,12 @@ class Pattern(NamedTuple):
             return common, parts
         return self.whole(common), list(map(self.placed, parts))
 
+    def largest(self, v: Array) -> Array:
+        """Each entry replaced by the largest in its block, or among the common ones."""
+        common, groups = self.split(v)
+        tops = [lax.broadcast_in_dim(lax.reduce_max(v, (1,)), v.shape, (0,)) for v in groups]
+        return joined(jnp.full_like(common, lax.reduce_max(common, (0,))), tops)
+
     def probed(self, fn: Callable[[Array], T], like: Array, written: int) -> T:
         """`fn` of each common unit vector, and then of the j-th of all blocks at once, stacked."""
         own = [self.common + lax.broadcasted_iota(jnp.int32, group, 1) for group in self.groups]

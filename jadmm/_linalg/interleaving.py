@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jadmm._linalg.arrow import Pattern, joined
@@ -45,6 +46,18 @@ class Interleaving(NamedTuple):
         own = zip(*cuts, strict=True)
         pairs = zip(self.parts, pieces(common, [part.common for part in self.parts]), strict=True)
         return [joined(common, next(own)) if part.groups else common for part, common in pairs]
+
+    def filled(self, flags: Sequence[bool]) -> Array:
+        """The `join` of parts that each hold one value throughout, in fewer equations."""
+        pairs = list(zip(self.parts, flags, strict=True))
+        commons = [jnp.full(part.common, flag) for part, flag in pairs if part.common]
+        common = jnp.concatenate(commons or [np.zeros(0, bool)])
+        own = [(part, flag) for part, flag in pairs if part.groups]
+        groups = [
+            jnp.broadcast_to(np.concatenate([np.full(p.groups[g][1], f) for p, f in own]), shape)
+            for g, shape in enumerate(self.pattern.groups)
+        ]
+        return joined(common, groups) if groups else common
 
     def join(self, vectors: Sequence[Array]) -> Array:
         if self.is_end_to_end:

@@ -131,7 +131,7 @@ class TwoBlock:
     @property
     def is_identity(self) -> Array:
         """For each row, whether its term is a multiple of the identity."""
-        return self.layout.join([jnp.full(t.size, t.multiple is not None) for t in self.terms])
+        return self.layout.filled([term.multiple is not None for term in self.terms])
 
     @property
     def sharers(self) -> Array | float:
@@ -153,6 +153,14 @@ class TwoBlock:
         limit = None if total is None else total.limit
         own = (self.sharers if term.is_h else 1 for term in self.terms)
         return self.join([pattern.blocks if j == limit else each for j, each in enumerate(own)])
+
+    @property
+    def scenarios(self) -> Pattern | None:
+        """That of the rows, if they belong to blocks that meet only in common variables."""
+        structure, rows = self.structure, self.layout.pattern
+        if structure is None or structure.network or structure.total or not rows.groups:
+            return None
+        return rows if structure.pattern.common else None
 
     @property
     def grid(self) -> Grid:

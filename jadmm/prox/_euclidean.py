@@ -95,7 +95,7 @@ class GroupLasso(Prox):
     """Σ weight·‖x_g‖₂ over groups g that do not overlap.
 
     Args:
-        weight: a scalar, or one value per group.
+        weight: a scalar, or one value per group, in the sorted order of the labels.
         groups: a label for each entry of the flattened x; or a number, for consecutive groups of
             that size; or None, for groups along the last axis, such as the rows of a matrix.
     """
@@ -104,6 +104,8 @@ class GroupLasso(Prox):
     _static = ("_size", "_count")
 
     def __init__(self, weight: ArrayLike = 1.0, groups: PyTree = None) -> None:
+        if isinstance(weight, dict):
+            raise TypeError("weight of GroupLasso cannot be a dict: use PerLeaf to free a leaf")
         self.weight = nonnegative(weight, "weight")
         if is_traced(groups):
             raise TypeError("groups cannot be traced: pass a NumPy array or a group size")

@@ -9,7 +9,7 @@ from problems import KEY, close, solve_quietly, states
 
 import jadmm
 from benchmarks.problems import random_blocks
-from benchmarks.problems.blocks import Dictionary, Farmer
+from benchmarks.problems.blocks import Dictionary, Farmer, capacity_plan
 from benchmarks.suites import sweep
 from jadmm import Accelerated, Consensus, Exact, Linearized, Status, prox
 from jadmm.schedules import Cyclic, Random
@@ -112,6 +112,11 @@ def test_the_iterations_hardly_grow_with_the_scenarios():
     farmer = Farmer(2000)
     found = jadmm.solve(farmer.problem(), farmer.start)
     assert found.converged and found.iterations < 25
+
+
+def test_the_worst_scenario_does_not_hold_up_the_multipliers_of_the_others(without_x64):
+    found = jadmm.solve(*capacity_plan(10_000))
+    assert found.converged and found.iterations < 45  # with one step length for all it takes 57
 
 
 def test_progressive_hedging_matches_numpy():

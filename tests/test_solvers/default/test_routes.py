@@ -109,6 +109,20 @@ def test_low_rank_metric_in_a_ball_matches_cvxpy():
     close(found.x, x.value, 1e-3)
 
 
+def test_sharing_with_a_group_lasso_matches_cvxpy():
+    rng = np.random.default_rng(2)
+    A, b = rng.normal(size=(3, 20, 4)), 3 * rng.normal(size=20)
+    x = cp.Variable(12)
+    norms = cp.norm(cp.reshape(x, (6, 2), order="C"), axis=1)
+    cost = cp.sum_squares(np.hstack(A) @ x - b) + 9 * cp.sum(norms)
+    best = cp.Problem(cp.Minimize(cost)).solve("CLARABEL")
+    h = prox.GroupLasso(9.0, 2)
+    problem = jadmm.Sharing(lambda total: jnp.sum((total - b) ** 2), A=A, regularizer=h)
+    found = jadmm.solve(problem, np.zeros((3, 4)))
+    assert found.converged
+    close(found.objective / best, 1)
+
+
 def lost_variance(x, row):
     return -((row @ x) ** 2)
 

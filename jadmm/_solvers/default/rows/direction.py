@@ -165,7 +165,7 @@ class Equations:
         duals = select(kinks.paired, -kinks.signs * kinks.per_pair(of_each), 0)
         slacks = (last.aim - path.slacks * duals) / path.duals - path.slacks
         move = Path(dx, of_each, select(kinks.paired, slacks, 0), duals)
-        new = path.moved(move, last.margin)
+        new = path.moved(move, last.margin, self.problem.scenarios)
         targets = choose(is_predictor, lax.stop_gradient(self._targets(move, new)), last[3:7])
         return _Pass(dx, dy, met, *targets, new), None
 
@@ -179,7 +179,8 @@ class Equations:
         held = self.at.shift * jnp.sum((self.at.units * (end.x - path.x)) ** 2)
         least = jnp.maximum(self.least, jnp.minimum(held, self.complementarity))
         mu = jnp.maximum(sigma * self.complementarity, least) / count
-        if self.problem.degree > 2:  # the predictor can be trusted only as far as it got
+        # A curved f, or unequal lengths, let the predictor be trusted only as far as it got.
+        if self.problem.degree > 2 or self.problem.scenarios is not None:
             second_order = (end.slacks - path.slacks) * (end.duals - path.duals)
         else:
             second_order = predictor.slacks * predictor.duals

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._linalg.arrow import Pattern
 from jadmm._linalg.vectors import row_sum, select
 from jadmm._problems.two_block import TwoBlock
 from jadmm._solvers.default.rows.kinks import Kinks
@@ -61,16 +62,17 @@ class Path(NamedTuple):
         implied = (kinks.slopes - kinks.signs * duals)[: len(kinks.at)]
         return Path(x, select(kinks.paired[: len(kinks.at)], implied, y), slacks, duals)
 
-    def moved(self, move: "Path", margin: Array) -> "Path":
+    def moved(self, move: "Path", margin: Array, scenarios: Pattern | None) -> "Path":
         """By the fraction-to-the-boundary rule: as far as leaves that share of each slack, for x,
         and of each dual, for y.
+
+        Each of the `scenarios` has its own length for y, or the worst of K would hold up all.
+        That disturbs only the dual residual of the common variables, which sums over them.
         """
-        most = 1 - margin
-        pairs = (move.slacks, self.slacks), (move.duals, self.duals)
-        primal, dual = (
-            lax.stop_gradient(most / jnp.maximum(-jnp.min(change / now), most))
-            for change, now in pairs
-        )
+        most, falls = 1 - margin, -move.duals / self.duals
+        worst = falls.max() if scenarios is None else scenarios.largest(falls.max(0))
+        rates = -jnp.min(move.slacks / self.slacks), worst
+        primal, dual = (lax.stop_gradient(most / jnp.maximum(rate, most)) for rate in rates)
         return Path(*map(lambda v, d, t: v + t * d, self, move, (primal, dual, primal, dual)))
 
     def purified(self, kinks: Kinks, rows: Array, vanishing: "Path") -> tuple[Array, Array]:

@@ -1,0 +1,53 @@
+"""Derivatives in float32 see coefficients that are tiny beside the intercept."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import jadmm
+from jadmm import prox
+
+RNG = np.random.default_rng(0)
+X = np.c_[RNG.normal(5e4, 2e4, 100), RNG.normal(45, 12, 100)].round()  # income and age
+Y = (100 + X @ [1e-4, 0.1] + RNG.normal(size=100)).round(2)
+WEIGHTS = np.arange(500.0, 20_500, 500)
+
+
+def exact(weight):
+    """A norm's answer is a ridge regression's, at the ridge that is weight/‖w‖."""
+    gram, moment = np.cov(X.T, bias=True), (X - X.mean(0)).T @ Y / len(Y)
+
+    def ridge(log):
+        return np.linalg.solve(gram + np.exp(log) * np.eye(2), moment)
+
+    return ridge(brentq(lambda t: np.exp(t) * np.linalg.norm(ridge(t)) - weight, -30, 60))
+
+
+def loss(v):
+    return jnp.mean((X @ v["w"] + v["b"] - Y) ** 2) / 2
+
+
+def penalised(operator):
+    return jadmm.Composite(loss, regularizer=prox.PerLeaf({"w": operator, "b": None}))
+
+
+FORMS = {
+    "regularizer": lambda weight: penalised(prox.GroupLasso(weight)),
+    "term": lambda weight: jadmm.Composite(loss, [(lambda v: v["w"], prox.L2Norm(weight))]),
+    "one step for all": lambda weight: penalised(prox.L2Norm(weight) + prox.NonNegative()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_norm_of_raw_coefficients_has_its_slope(form, without_x64):
+    def income(weight):
+        found = jadmm.solve(FORMS[form](weight), {"w": jnp.zeros(2), "b": 0.0})
+        return found.x["w"][0], found.converged
+
+    slope = jax.jit(jax.grad(income, has_aux=True))
+    found, converged = np.transpose([slope(weight) for weight in WEIGHTS])
+    expected = np.array([(exact(w + 1)[0] - exact(w - 1)[0]) / 2 for w in WEIGHTS])
+    assert converged.all()
+    np.testing.assert_allclose(found, expected, rtol=0.01)
