@@ -153,6 +153,7 @@ MISTAKES = [
     (lambda: prox.Box(2, 1), "lower=2.0 and upper=1.0"),
     (lambda: prox.Box(2, 3) + prox.Box(0, 1), "lower=2.0 and upper=1.0"),
     (lambda: prox.L1(-1), "weight.*-1"),
+    (lambda: prox.GroupLasso({"w": 1.0, "b": 0.0}), "weight of GroupLasso.*PerLeaf"),
     (lambda: prox.L1(np.ones(3)).value(np.ones(2)), r"weight has shape \(3,\).*\(2,\)"),
     (lambda: prox.CappedSimplex(np.ones(2), 3.0), "total is 3.0.*2.0"),
     (lambda: prox.NuclearNorm().value(np.ones(3)), "2-dimensional"),
