@@ -46,5 +46,6 @@ def secular_roots(v: Array, d: Array, index: Array | None = None, count: int = 1
 
     begin = jnp.maximum(lower, 0), jnp.ones((), bool)
     r = repeat(lambda last: last[1], step, begin, _MOST_STEPS)[0]
-    # One more step gives the last digits, and the derivative.
-    return per_entry(jnp.maximum(improved(r, v, d), 0))
+    # One more step gives the last digits and the first derivative, and another the next two.
+    r = lax.fori_loop(0, 2, lambda _, r: jnp.maximum(improved(r, v, d), 0), r)
+    return per_entry(r)

@@ -1,4 +1,4 @@
-"""Derivatives in float32 see coefficients that are tiny beside the intercept."""
+"""Derivatives see coefficients that are tiny beside the intercept."""
 
 import jax
 import jax.numpy as jnp
@@ -51,3 +51,11 @@ def test_a_norm_of_raw_coefficients_has_its_slope(form, without_x64):
     expected = np.array([(exact(w + 1)[0] - exact(w - 1)[0]) / 2 for w in WEIGHTS])
     assert converged.all()
     np.testing.assert_allclose(found, expected, rtol=0.01)
+
+
+def test_a_norm_of_raw_coefficients_has_its_second_derivative():
+    def age(weight):
+        return jadmm.solve(FORMS["regularizer"](weight), {"w": jnp.zeros(2), "b": 0.0}).x["w"][1]
+
+    expected = np.diff([exact(weight)[1] for weight in (13.99, 14.0, 14.01)], 2) / 0.01**2
+    np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(age))(14.0), expected[0], rtol=1e-3)
