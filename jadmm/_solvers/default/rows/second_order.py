@@ -40,9 +40,11 @@ class Accuracy(NamedTuple):
         return Accuracy(one, jnp.full(parts, jnp.inf, like.dtype), one, jnp.int32(_TRIES))
 
     def is_final(self, tol: Array | float) -> Array:
-        return (self.residual <= tol**AIM) | ((self.doubt <= tol) & (self.tries >= _TRIES))
+        return (self.doubt <= tol**AIM) | ((self.doubt <= tol) & (self.tries >= _TRIES))
 
-    def after(self, residual: Array, errors: Array, scales: Array) -> tuple["Accuracy", Array]:
+    def after(
+        self, residual: Array, errors: Array, scales: Array, is_try: Array | int = 1
+    ) -> tuple["Accuracy", Array]:
         """With one more candidate; and whether to take that. The `scales` are free of offsets.
 
         A step from near the answer may be all rounding, so a worse candidate is passed over until
@@ -53,7 +55,7 @@ class Accuracy(NamedTuple):
         kept = (self.residual <= tol) & (old < new) & ~self.is_final(tol)
         best = choose(kept, (self.residual, self.errors, old), (residual, errors, new))
         gains = (residual < _GAIN * self.residual) | (best[0] > tol)
-        tries = select(gains, 0, self.tries + 1)
+        tries = select(gains, 0, self.tries + is_try)
         return Accuracy(*best, tries), ~kept
 
 

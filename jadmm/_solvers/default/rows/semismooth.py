@@ -51,6 +51,7 @@ _STRICT = 0.25  # of the usual allowance for rounding, for a residual that is st
 _STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
 _COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
+_TIGHTER = 0.1  # than ADMM's test of the rows, since a light row counts little in their norm
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
 
 
@@ -190,7 +191,7 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         blur = epsilon(x) * outer.growth * norm(jnp.sqrt(base) * (abs(image) + abs(offsets)))
         blurs = CLEAN * blur > price
         own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
-        sizes = abs(z) + abs(shift) + abs(offsets)
+        sizes = abs(z) + abs(offsets)  # the rounding of λ/R excuses nothing: a larger R removes it
         miss = beyond_rounding(problem, centre + x, image - z, sizes, jnp.sqrt(base))
         # The norm of all rows' rounding may hide a row that is not met.
         floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
@@ -201,8 +202,10 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
         errors += select((outer.growth > 1) & (blur > _COARSEST * price), own, 0)
         errors = select(memory.has_ray & (miss == 0), 0, errors)  # a feasible point is enough
-        scales = jnp.stack([own, own + noise]) + jnp.finfo(x.dtype).tiny
-        accuracy, taken = memory.accuracy.after(select(errors.any(), residual, 0), errors, scales)
+        scales = jnp.stack([_TIGHTER * own, own + noise]) + jnp.finfo(x.dtype).tiny
+        is_try = outer.growth <= memory.outer.growth  # while R still rises, there is more to gain
+        beyond = select(errors.any(), residual, 0)
+        accuracy, taken = memory.accuracy.after(beyond, errors, scales, is_try)
         figures = (
             residual,
             norm((centre + x) * units),
