@@ -363,10 +363,17 @@ def test_a_disguise_changes_no_verdict(cell):
     assert sum(outcome.solved for outcome in outcomes) >= 96
 
 
-@pytest.mark.parametrize("seed", [58, 100, 214, 220, 244])
-def test_no_false_claim_beside_a_norm(seed):
-    """The third has far bounds on scaled columns, and the others have offsets."""
-    assert not disguises.run(disguises.CELLS.index(("norm", DOUBLE)), seed)[1].wrong
+@pytest.mark.parametrize(
+    ("dtype", "seeds"), [(DOUBLE, [58, 100, 206, 214, 220, 244]), (SINGLE, [65, 198])]
+)
+def test_no_false_claim_beside_a_norm(dtype, seeds):
+    """214 has far bounds on scaled columns, and the others have offsets."""
+    cell = disguises.CELLS.index(("norm", dtype))
+    assert not [seed for seed in seeds if disguises.run(cell, seed)[1].wrong]
+
+
+def test_a_heavy_row_does_not_excuse_the_others():
+    assert disguises.run(disguises.CELLS.index(("scenarios", DOUBLE)), 350)[1].solved
 
 
 @pytest.mark.parametrize(("bound", "proved"), [(-1e-14, False), (-1e-9, True)])
