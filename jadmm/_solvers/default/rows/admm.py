@@ -32,6 +32,7 @@ from jadmm._linalg.vectors import norm, select
 from jadmm._problems.constrained_form import ConstrainedForm
 from jadmm._problems.form import Report
 from jadmm._problems.residual import Target
+from jadmm._problems.row_residual import TOL
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import View
 from jadmm._solvers.default.rows.algorithm import Candidate, Iterate, RowsAlgorithm
@@ -173,6 +174,9 @@ class ADMM(RowsAlgorithm[Memory]):
             way = norm(jnp.sqrt(now.penalties) * way)
             penalty = penalty.floored(least, nonconvex, now.residual, way)
         penalty = penalty.reviewed(problem, memory.scaling, memory.free, *now[:3], memory.age)
+        if not problem.convex:  # its fixed points depend on ρ, so the last digits keep theirs
+            least = select(now.residual <= TOL[now.x.dtype], memory.penalty.rho, 0)
+            penalty = penalty._replace(rho=jnp.maximum(penalty.rho, least))
         changed = jnp.any(penalty.rho != memory.penalty.rho)
         rows, now = penalty.of_rows(problem, memory.scaling), memory.candidate
 
