@@ -175,7 +175,8 @@ class ADMM(RowsAlgorithm[Memory]):
             penalty = penalty.floored(least, nonconvex, now.residual, way)
         penalty = penalty.reviewed(problem, memory.scaling, memory.free, *now[:3], memory.age)
         if not problem.convex:  # its fixed points depend on ρ, so the last digits keep theirs
-            least = select(now.residual <= TOL[now.x.dtype], memory.penalty.rho, 0)
+            is_near = (now.residual > 0) & (now.residual <= TOL[now.x.dtype]) & ~first
+            least = select(is_near, memory.penalty.rho, 0)
             penalty = penalty._replace(rho=jnp.maximum(penalty.rho, least))
         changed = jnp.any(penalty.rho != memory.penalty.rho)
         rows, now = penalty.of_rows(problem, memory.scaling), memory.candidate
