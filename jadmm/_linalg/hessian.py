@@ -13,9 +13,14 @@ Map = Callable[[Array], Array]
 T = TypeVar("T")
 
 
-def hessian_times(fn: Map, x: Array) -> Map:
-    """v -> Hv at x. Entries that are not finite, as at a kink, count as no curvature."""
-    return lambda v: _finite(jax.jvp(jax.grad(fn), (x,), (v,))[1])
+def hessian_times(fn: Map, x: Array, diagonal: Array | None = None) -> Map:
+    """v -> Hv at x. Entries that are not finite, as at a kink, are zero or from that `diagonal`."""
+
+    def product(v: Array) -> Array:
+        image = jax.jvp(jax.grad(fn), (x,), (v,))[1]
+        return _finite(image, 0 if diagonal is None else diagonal * v)
+
+    return product
 
 
 def gradient_and_hessian(fn: Map, x: Array) -> tuple[Array, Map]:
@@ -24,8 +29,8 @@ def gradient_and_hessian(fn: Map, x: Array) -> tuple[Array, Map]:
     return gradient, lambda v: _finite(product(v))
 
 
-def _finite(v: Array) -> Array:
-    return select(lax.is_finite(v), v, 0)
+def _finite(v: Array, otherwise: Array | float = 0) -> Array:
+    return select(lax.is_finite(v), v, otherwise)
 
 
 def dense(product: Map, like: Array, written: int) -> Array:

@@ -41,6 +41,7 @@ class Report(NamedTuple):
     least_residual: Array | None = None  # the solver knows of an error that the check may not see
     curvature: Curvature | None = None
     may_hide_descent: bool = True  # unless `least_residual` has Newton's step in it
+    stops_at_tol: bool = True  # as ADMM does; a search goes on while it finds descent
 
 
 class Form(ABC):
@@ -79,8 +80,13 @@ class Form(ABC):
         """Evaluate the candidate afresh. Unless `thorough`, the residual may be overstated."""
 
     def landscape(self, report: Report) -> Landscape:
-        h, may_hide = self.regularizer, report.may_hide_descent
-        return Landscape(self.smooth, h, report.curvature, may_hide_descent=may_hide)
+        return Landscape(
+            self.smooth,
+            self.regularizer,
+            report.curvature,
+            may_hide_descent=report.may_hide_descent,
+            stops_at_tol=report.stops_at_tol,
+        )
 
     @abstractmethod
     def faults(self, x: Array) -> Array:

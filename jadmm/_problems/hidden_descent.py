@@ -46,6 +46,7 @@ class Landscape(NamedTuple):
     stiffness: Map | None = None  # what the rows add to the Hessian
     penalty: Callable[[Array], Array] | None = None  # and to the objective
     may_hide_descent: bool = True
+    stops_at_tol: bool = True  # the method promises a backward error of tol, and no less
 
     def objective(self, x: Array) -> Array:
         value = self.smooth(x) + self.regularizer.value(x)
@@ -81,7 +82,7 @@ def hidden_descent(
     # The floors count as the least of them, since one may dwarf a variable in tiny units.
     extent = dot(diagonal, x**2) + x.size * jnp.min(diagonal * sizes**2)
     lost = (_ROUNDED * eps) ** 2 * extent
-    if landscape.penalty:  # ADMM fits no more exactly than tol
+    if landscape.stops_at_tol:
         lost += tol**2 * jnp.abs(dot(x, hessian(x)))
     allowed = (_GAIN_WITH_ROWS if landscape.penalty else GAIN_PER_TOL) * tol * magnitude + lost
     # A residual below this could not gain enough even along the flattest direction.

@@ -85,7 +85,7 @@ def test_a_state_s_variables_move_as_finite_differences_say(make, solver):
 
 
 @pytest.mark.usefixtures("without_x64")
-@pytest.mark.parametrize("count", [1001, 20_000])  # the second has a range of best stocks
+@pytest.mark.parametrize("count", [1001, 4000, 20_000])  # the last two have a range of best stocks
 def test_the_stock_grows_with_the_demands(count):
     @jax.jit
     @jax.value_and_grad

@@ -66,11 +66,15 @@ def suits(h: Regularizer) -> bool:
     return h.differentiable and (h.separable or (h.convex and not h.congruent))
 
 
-def _of_coupled(h: Regularizer, x: Array, subgradient: Array, diagonal: Array) -> _Tangent:
+def _of_coupled(
+    h: Regularizer, x: Array, gradient: Array, subgradient: Array, diagonal: Array
+) -> _Tangent:
     """From the Jacobian P of the prox, at a step t for which h's curvature is (P − P²)/t."""
     steps = ratio(_SHOWN * h.averaged(abs(x)), h.averaged(abs(subgradient)))
     steps = h.evened(jnp.clip(steps, 1 / diagonal, 1 / (epsilon(x) * diagonal)))
-    along = jax.linearize(lambda v: h.prox(v, h.taken(steps)), x + steps * subgradient)[1]
+    # Before the first step no subgradient is known, and x may already be on the boundary of a set.
+    outside = x + steps * select(subgradient == 0, -gradient, subgradient)
+    along = jax.linearize(lambda v: h.prox(v, h.taken(steps)), outside)[1]
     return _Tangent(along, lambda v: along(steps * v) / steps, lambda v: (v - along(v)) / steps)
 
 
@@ -81,7 +85,7 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
     gradient, diagonal, eps = search.point.evaluation.gradient, metric.curvature, epsilon(x)
     own, added, free, coupled = eps**_FLAT * diagonal, metric.damping * diagonal, None, None
     if not h.separable:
-        coupled = _of_coupled(h, x, subgradient, diagonal)
+        coupled = _of_coupled(h, x, gradient, subgradient, diagonal)
         free = coupled.along(probe_like(x)) != 0
     elif not h.absent:
         steps = 1 / diagonal
@@ -107,7 +111,8 @@ def flat_step(smooth: Map, h: Regularizer, matrix: Matrix, search: Search, tol: 
             return coupled.adjoint(hessian(coupled.along(v)) + coupled.curvature(v)) + own * v
 
         stiffened = added if free is None else select(free, added, diagonal / eps)
-        factor, hessian = matrix.plus_diagonal(stiffened.ravel()).factor(), hessian_times(smooth, x)
+        factor = matrix.plus_diagonal(stiffened.ravel()).factor()
+        hessian = hessian_times(smooth, x, diagonal)  # an overflow must not pass for flatness
         step = conjugate_gradients(
             product,
             (masked if coupled is None else coupled.adjoint)(-gradient),

@@ -86,6 +86,7 @@ class SearchAlgorithm(Algorithm[S]):
             residual=relative(point.distance, point.scale),
             rho=largest,
             lipschitz=largest,
+            stops_at_tol=False,
         )
 
     def record(self, iterate: S) -> Record:

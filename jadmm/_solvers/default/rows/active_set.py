@@ -32,7 +32,7 @@ from jadmm._solvers.default.rows.interior import Memory
 from jadmm._solvers.systems.refinement import Pair, refined
 from jadmm._solvers.systems.system import System
 
-_FAINT = 2 / 3  # the power of ε, of a typical weight, that the nearest free row gets on the path
+_FAINT = 2 / 3  # the power of ε, of a typical weight, that the nearest free row gets in a curved problem
 _UNMET = 1 / 3  # and that, of its own terms, by which an equation may be left unmet
 _MOST_DOUBT = 0.05  # the relative error, ε·|solution|/|right side|, beyond which it is noise
 _SHIFT = 8  # times the method's last shift, which it had already lowered
@@ -108,16 +108,19 @@ class ActiveSet:
         """The linearised conditions. What cannot be verified is NaN."""
         problem, x, eps = self.system.problem, self.memory.candidate.x, epsilon(rhs)
         nearness = select(self.held, 0, 1 / (self.typical * self.slack**2))
-        central = eps**_FAINT * self.typical * ratio(nearness, nearness.max())
-
-        def rough(rhs: Array, target: Array) -> Pair:
-            return self.system.solve(factor, x, self.capped, rhs, target)
+        central = self.typical * ratio(nearness, nearness.max())
+        # Faint weights leave a curvature undisturbed, but magnify dx and so its rounding.
+        is_curved = self.curvature.any() | (problem.degree >= 2)
+        central = select(is_curved, eps**_FAINT * central, central)
 
         def attempt(last: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
             """With the rows held exactly; then relaxed; and then with the central weights too."""
-            weights = self.weights + select(last[2] > 1, central, 0)
+            weights = self.weights + (added := select(last[2] > 1, central, 0))
             give = select(self.held & (last[2] == 0), 0, 1 / weights)
             scales = 1 / self.units, jnp.sqrt(jnp.minimum(self.typical, weights))
+
+            def rough(rhs: Array, target: Array) -> Pair:
+                return self.system.solve(factor, x, self.capped + added, rhs, target)
 
             def matvec(dx: Array, dy: Array) -> Pair:
                 top = problem.adjoint(dy)
