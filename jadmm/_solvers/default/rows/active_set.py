@@ -32,7 +32,7 @@ from jadmm._solvers.default.rows.interior import Memory
 from jadmm._solvers.systems.refinement import Pair, refined
 from jadmm._solvers.systems.system import System
 
-_FAINT = 2 / 3  # the power of ε, of a typical weight, that the nearest free row gets in a curved problem
+_FAINT = 2 / 3  # the power of ε, of a typical weight, for the nearest free row beside a curvature
 _UNMET = 1 / 3  # and that, of its own terms, by which an equation may be left unmet
 _MOST_DOUBT = 0.05  # the relative error, ε·|solution|/|right side|, beyond which it is noise
 _SHIFT = 8  # times the method's last shift, which it had already lowered
