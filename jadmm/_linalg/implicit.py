@@ -30,6 +30,7 @@ _BALANCED = 4  # a row or column within this factor of 1 is left, which keeps ei
 _REFINEMENTS = 6  # each gains a factor of ε times the condition number
 _NULL = 4  # singular values below this many ε of the largest are rounding
 _ROUNDING = 30  # ε of the answer's largest entry that a residual may keep; chosen on the sweep
+_MOST_LEFT = 0.01  # and the share of b; more may lie along a direction that was dropped as flat
 _MOST_DOUBT = 0.05  # the relative error, ε·|v|/|b|, beyond which v is taken to be noise
 
 
@@ -157,7 +158,8 @@ class Factors(NamedTuple):
         else:
             terms = jnp.abs(self.matrix) @ jnp.abs(v)
         doubt = eps * jnp.abs(v).max()
-        allowed = eps**0.5 * (jnp.abs(b) + jnp.minimum(terms, 1)) + _ROUNDING * doubt
+        allowed = eps**0.5 * (jnp.abs(b) + jnp.minimum(terms, 1))
+        allowed += jnp.minimum(_ROUNDING * doubt, _MOST_LEFT)
         met = jnp.all(jnp.abs(rest) <= allowed) & (doubt <= _MOST_DOUBT)
         # An output that is not asked for must not spoil the others in reverse mode.
         return jnp.where(size == 0, 0, unless(~met, size * self.columns * v))
