@@ -30,7 +30,7 @@ _LARGEST_CHANGE, _SMALLEST_CHANGE = 100, 1.4  # a change costs a factorisation a
 _BIAS = 1.4  # of ρ over the ratio, since y lags behind z
 # The share of the way to it, in logarithms; more if it asks the same again.
 _SHARE, _REPEATED_SHARE = 0.5, 0.8
-_STILL, CLEAN = 100, 3e4  # machine epsilons: of a way that is none, and of y over its rounding
+_STILL, _CLEAN = 100, 3e4  # machine epsilons: of a way that is none, and of y over its rounding
 _CLEAN_GIVEN = 2.5e5  # for the user's x step, which has the rounding of x and not of its change
 _TERM_RANGE = 10  # how far a term's ρ may be from the common one
 _NONCONVEX_GROWTH, _NONCONVEX_PROGRESS = 2, 0.8  # of ρ's floor, unless the residual fell to that
@@ -95,7 +95,7 @@ class Penalty(NamedTuple):
             own = balance(primal, dual, wanted)
             wanted = jnp.clip(own, wanted / _TERM_RANGE, wanted * _TERM_RANGE)
         # ρ magnifies the rounding of Cx in y, so it does not rise to where that matters.
-        margin = CLEAN if problem.x_step is None else _CLEAN_GIVEN
+        margin = _CLEAN if problem.x_step is None else _CLEAN_GIVEN
         size = margin * epsilon(x) * norm(scaling.units * x)
         ceiling = jnp.where(size > 0, norm(y / jnp.sqrt(scaling.weights)) / size, jnp.inf)
         wanted = jnp.minimum(wanted, jnp.maximum(ceiling, self.rho))

@@ -75,7 +75,10 @@ def _equilibrated(
     shared = problem.sharers**0.5
 
     def factor(term: Term, norms: Array) -> Array | float:
-        return jnp.exp(-jnp.add(*imbalance(norms))) if term.multiple is None else 0.0
+        if term.multiple is not None:
+            return 0.0
+        # Rows that must share a weight share it here too, and so give units to their variables.
+        return term.g.evened(jnp.exp(-jnp.add(*imbalance(norms))))
 
     def improve(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         units, factors, _ = last

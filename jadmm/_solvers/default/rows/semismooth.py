@@ -30,7 +30,7 @@ from jadmm._problems.row_residual import TOL
 from jadmm._problems.rows_form import RowsForm
 from jadmm._problems.two_block import Map, View
 from jadmm._solvers.default.rows.algorithm import Candidate, Iterate
-from jadmm._solvers.default.rows.penalty import CLEAN, least_penalty
+from jadmm._solvers.default.rows.penalty import least_penalty
 from jadmm._solvers.default.rows.scaling import Scaling
 from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
 from jadmm._solvers.default.rows.splitting import (
@@ -50,6 +50,8 @@ _MOST_STEPS, _EASING = 6, 2  # past so many steps for one λ, R falls by this fa
 _STRICT = 0.25  # of the usual allowance for rounding, for a residual that is steady
 _STEADY = 0.01  # the share by which such a residual changes; rounding changes far more
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
+_CUT_SHORT = 0.1  # a step length below which R is too stiff for the kinks that the steps cross
+_CLEAR = 0.03  # the share of the default tol by which rounding in the rows may blur the last y
 _COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
 _TIGHTER = 0.1  # than ADMM's test of the rows, since a light row counts little in their norm
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
@@ -186,16 +188,19 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         shortened = jnp.minimum(0.5 / t, _DAMPING_RANGE[1])
         damping = memory.damping * select(rounded | (t == 1), _DAMPING_RANGE[0], shortened)
         solved = rounded | (decrement <= _INNER_ACCURACY * primal)
+        # The matrix still has the curvature of an f that is ignored, and only a larger R drowns it.
+        solved |= memory.has_ray & (t == 1) & (outer.steps >= _MOST_STEPS)
         root = jnp.sqrt(penalty)
         length, price = jnp.unstack(offset_free(problem, image, z, y, offsets, jnp.sqrt(base))[0])
         blur = epsilon(x) * outer.growth * norm(jnp.sqrt(base) * (abs(image) + abs(offsets)))
-        blurs = CLEAN * blur > price
+        blurs = blur > _CLEAR * TOL[x.dtype] * price
         own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
         sizes = abs(z) + abs(offsets)  # the rounding of λ/R excuses nothing: a larger R removes it
         miss = beyond_rounding(problem, centre + x, image - z, sizes, jnp.sqrt(base))
         # The norm of all rows' rounding may hide a row that is not met.
         floor = select(miss <= TOL[x.dtype] * jnp.minimum(length, price), noise, 0)
-        outer = choose(solved, _multiplier_step(outer, y, primal, floor, blurs), self._eased(outer))
+        moved_on = _multiplier_step(outer, y, primal, floor, blurs)
+        outer = choose(solved, moved_on, self._eased(outer, t))
         least = jnp.maximum(memory.least_growth, epsilon(x) ** 2)
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
@@ -226,12 +231,14 @@ class AugmentedLagrangian(SecondOrder[Memory]):
     def _ray(self, y: Array) -> Array:
         return self.problem.join(self.problem.each(lambda t, v: 0 * v if t.g.finite else v, y))
 
-    def _eased(self, outer: Outer) -> Outer:
-        """After one more step for the same λ. f may have flattened since R was matched to it."""
+    def _eased(self, outer: Outer, t: Array) -> Outer:
+        """After one more step for the same λ, of length t.
+
+        R was matched to the first slope of f, which may since have flattened or been cancelled.
+        """
         steps = outer.steps + 1
-        if self.problem.degree <= 2:
-            return outer._replace(steps=steps)
-        growth = select(steps > _MOST_STEPS, outer.growth / _EASING, outer.growth)
+        is_stiff = (steps > _MOST_STEPS) & ((t < _CUT_SHORT) | (self.problem.degree > 2))
+        growth = select(is_stiff, outer.growth / _EASING, outer.growth)
         return outer._replace(steps=steps, growth=growth)
 
 
