@@ -66,8 +66,10 @@ def is_infeasible(
         rounded = share * dot(jnp.abs(d), terms)
         # Only for a box is that point the furthest along the slope.
         safety = 1 + eps**0.5 if h.is_box else 2
-        proved = dot(d, residual) > safety * jnp.abs(dot(descent, moved)) + rounded
-        units = select(level | (moved != 0), ratio(1, sizes), 0)  # only free variables need it
+        losses = descent * moved
+        proved = dot(d, residual) > safety * jnp.abs(losses.sum()) + rounded
+        # Only free variables need levelling; and while some have no bound, only those.
+        units = select(level | (abs(losses) > eps * losses.max()), ratio(1, sizes), 0)
         return _levelled(d, -descent, adjoint, linear, units), proved
 
     d = residual if direction is None else direction
@@ -168,13 +170,11 @@ def _descends(
         gradient, hessian = gradient_and_hessian(problem.smooth, start)
         response = row_norms(hessian, sizes)
         curvature, noise = (rounding(dot(u, response)) for u in (sizes, jnp.abs(start)))
-        share = epsilon(v) ** _STEEP
+        tilt = select(curvature > 0, epsilon(v) ** _LEVEL, tilt + 0 * curvature)
     else:
-        gradient, curvature = jax.grad(problem.smooth)(start), jnp.zeros((), v.dtype)
-        noise, share = (
-            curvature,
-            epsilon(v) ** (_STEEP - _LEVEL) * jnp.maximum(tilt, 2 * epsilon(v)),
-        )
+        gradient = jax.grad(problem.smooth)(start)
+        curvature = noise = jnp.zeros((), v.dtype)
+    share = epsilon(v) ** (_STEEP - _LEVEL) * jnp.maximum(tilt, 2 * epsilon(v))
     longest = ratio(far(v), sizes.max())
     # A secant over so long a way may be lost in the rounding of the curvature; a tangent is not.
     tangent = dot(gradient, ray)

@@ -52,7 +52,7 @@ class Accuracy(NamedTuple):
         """
         old, new = (self.errors / scales).max(), (errors / scales).max()
         tol = TOL[old.dtype]
-        kept = (self.residual <= tol) & (old < new) & ~self.is_final(tol)
+        kept = (old <= tol) & (old < new) & ~self.is_final(tol)
         best = choose(kept, (self.residual, self.errors, old), (residual, errors, new))
         gains = (residual < _GAIN * self.residual) | (best[0] > tol)
         tries = select(gains, 0, self.tries + is_try)
