@@ -24,6 +24,10 @@ from jadmm._linalg.vectors import SPECK, far, norm, ratio, select
 from jadmm._problems.two_block import Term, TwoBlock
 
 _IDLE = 1e4  # times the lower quartile, a bound most likely stands for none
+# Ruiz's method repairs units that are too small. But a row that holds only one variable makes too
+# large ones look right, so a first guess stays within these factors. Both chosen on the disguises.
+_MOST_GUESSED = 1e4  # over the typical units, by a variable's bounds
+_FAINT = 1e-7  # a link that is weaker than this, in the units so far, may be a speck
 _DWARFS = 1e3  # beyond this it takes longer to unlearn than to find; chosen on the random splits
 
 
@@ -122,19 +126,19 @@ def _units_of_bounds(
     sizes = least_of(abs(jnp.stack([upper - lower, lower, upper])))
     least = jnp.unstack(sizes)[0]
     known = (least < jnp.inf) & ~is_idle(least, sizes.min(0))
-    return jnp.exp(-imbalance(select(known, least, 0))[1]), known
+    return jnp.minimum(jnp.exp(-imbalance(select(known, least, 0))[1]), _MOST_GUESSED), known
 
 
 def _propagated(problem: TwoBlock, units: Array, known: Array) -> Array:
     """The other variables take their units from the rows in which they meet the `known` ones."""
     sizes = jnp.stack([select(known, 1 / units, 0), 1 / units])
     norms, whole = jnp.unstack(jax.vmap(lambda v: row_norms(problem.linear, v))(sizes))
-    met = ((norms > SPECK * whole) & ~problem.is_identity).astype(units.dtype)
+    met = ((norms > _FAINT * whole) & ~problem.is_identity).astype(units.dtype)
     # The widest of those rows count most, since a variable must be able to span them.
     both = jax.vmap(lambda v: row_norms(problem.adjoint, v))(jnp.stack([met, met * norms]))
     plain, weighed = jnp.unstack(both)
     columns = plain * ratio(plain, weighed) / problem.sharers**0.5
-    return select(~known & (columns > SPECK * units), columns, units)
+    return select(~known & (columns > _FAINT * units), columns, units)
 
 
 def is_idle(bounds: Array, among: Array) -> Array:
