@@ -119,8 +119,9 @@ def proved(
         status = select(unbounded, jnp.int32(Status.DIVERGED), status)
     if form.may_be_infeasible:  # a ray does not show that any point is feasible
         # Only what has run off goes back to the origin. The rest shows which bounds conflict.
-        ran = unbounded if engine.iteration.seeks_feasibility else watch.unbounded & ~(objective >= 0)
-        gone = ran & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
+        if not engine.iteration.seeks_feasibility:  # it may have gone far along no verified ray
+            unbounded = watch.unbounded & ~(objective >= 0)
+        gone = unbounded & (jnp.abs(v) > epsilon(v) ** 0.25 * size)
         point = select(
             gone, form.lifted_point(0 * state._origin, None), form.lifted_point(report.x, None)
         )

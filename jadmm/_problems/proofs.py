@@ -170,11 +170,14 @@ def _descends(
         gradient, hessian = gradient_and_hessian(problem.smooth, start)
         response = row_norms(hessian, sizes)
         curvature, noise = (rounding(dot(u, response)) for u in (sizes, jnp.abs(start)))
-        tilt = select(curvature > 0, epsilon(v) ** _LEVEL, tilt + 0 * curvature)
     else:
         gradient = jax.grad(problem.smooth)(start)
         curvature = noise = jnp.zeros((), v.dtype)
-    share = epsilon(v) ** (_STEEP - _LEVEL) * jnp.maximum(tilt, 2 * epsilon(v))
+    share: Array | float = epsilon(v) ** _STEEP
+    if problem.linear is not None or not problem.is_curved:
+        # Where f is linear along the ray, only the rows' tilt can fake a slope.
+        least = epsilon(v) ** (_STEEP - _LEVEL) * jnp.maximum(tilt, 2 * epsilon(v))
+        share = select(curvature > 0, share, least) if problem.is_curved else least
     longest = ratio(far(v), sizes.max())
     # A secant over so long a way may be lost in the rounding of the curvature; a tangent is not.
     tangent = dot(gradient, ray)

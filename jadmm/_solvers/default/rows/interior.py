@@ -314,7 +314,7 @@ class Interior(SecondOrder[Memory]):
         slack, worth = jnp.unstack(own)
         slack = jnp.minimum(slack, memory.length)  # far bounds excuse no conflict between the rows
         scales = jnp.stack([slack, select(is_steady, epsilon(x) * worth, worth), slack * worth])
-        accuracy, taken = memory.accuracy.after(residual, errors, scales)
+        accuracy, taken = memory.accuracy.after(errors, scales)
         if not kinks.are_bounds:  # rows with a kink are measured from there
             from_kinks = norm(root * (image - kinks.at[2]))
             length = jnp.minimum(length, from_kinks + _SMALLEST * length + floor)

@@ -24,10 +24,10 @@ from jadmm._linalg.vectors import SPECK, far, norm, ratio, select
 from jadmm._problems.two_block import Term, TwoBlock
 
 _IDLE = 1e4  # times the lower quartile, a bound most likely stands for none
-# Ruiz's method repairs units that are too small. But a row that holds only one variable makes too
-# large ones look right, so a first guess stays within these factors. Both chosen on the disguises.
-_MOST_GUESSED = 1e4  # over the typical units, by a variable's bounds
-_FAINT = 1e-7  # a link that is weaker than this, in the units so far, may be a speck
+# A row that holds only one variable makes any too large unit look right to Ruiz's method. So bounds
+# raise a first guess no further than this above the typical one; chosen on the disguises.
+_MOST_GUESSED = 1e4
+_FAINT = 1e-8  # of a row, before units are known: midway between a true entry and rounding
 _DWARFS = 1e3  # beyond this it takes longer to unlearn than to find; chosen on the random splits
 
 

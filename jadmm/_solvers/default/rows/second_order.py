@@ -29,34 +29,32 @@ _GAIN, _TRIES = 0.1, 4  # chosen on the disguises; a degenerate programme leaves
 class Accuracy(NamedTuple):
     """That of the best recent candidate."""
 
-    residual: Array  # beyond rounding, and relative to Cx and y
-    errors: Array  # its parts, in absolute terms
+    errors: Array  # beyond rounding, and in absolute terms
     doubt: Array  # the largest of those, relative to what no offset changes
     tries: Array  # steps since it last gained
 
     @staticmethod
     def unknown(like: Array, parts: int) -> "Accuracy":
         one = jnp.ones_like(like)
-        return Accuracy(one, jnp.full(parts, jnp.inf, like.dtype), one, jnp.int32(_TRIES))
+        return Accuracy(jnp.full(parts, jnp.inf, like.dtype), one, jnp.int32(_TRIES))
 
     def is_final(self, tol: Array | float) -> Array:
         return (self.doubt <= tol**AIM) | ((self.doubt <= tol) & (self.tries >= _TRIES))
 
     def after(
-        self, residual: Array, errors: Array, scales: Array, is_try: Array | int = 1
+        self, errors: Array, scales: Array, counts: Array | int = 1
     ) -> tuple["Accuracy", Array]:
         """With one more candidate; and whether to take that. The `scales` are free of offsets.
 
         A step from near the answer may be all rounding, so a worse candidate is passed over until
-        the better one has been offered.
+        the better one has been offered. A step that gains too little `counts` as a try.
         """
         old, new = (self.errors / scales).max(), (errors / scales).max()
         tol = TOL[old.dtype]
         kept = (old <= tol) & (old < new) & ~self.is_final(tol)
-        best = choose(kept, (self.residual, self.errors, old), (residual, errors, new))
-        gains = (residual < _GAIN * self.residual) | (best[0] > tol)
-        tries = select(gains, 0, self.tries + is_try)
-        return Accuracy(*best, tries), ~kept
+        errors, doubt = choose(kept, (self.errors, old), (errors, new))
+        tries = select((new < _GAIN * old) | (doubt > tol), 0, self.tries + counts)
+        return Accuracy(errors, doubt, tries), ~kept
 
 
 class Judged(Scaled, Protocol):

@@ -208,9 +208,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         errors += select((outer.growth > 1) & (blur > _COARSEST * price), own, 0)
         errors = select(memory.has_ray & (miss == 0), 0, errors)  # a feasible point is enough
         scales = jnp.stack([_TIGHTER * own, own + noise]) + jnp.finfo(x.dtype).tiny
-        is_try = outer.growth <= memory.outer.growth  # while R still rises, there is more to gain
-        beyond = select(errors.any(), residual, 0)
-        accuracy, taken = memory.accuracy.after(beyond, errors, scales, is_try)
+        counts = outer.growth <= memory.outer.growth  # while R still rises, there is more to gain
+        accuracy, taken = memory.accuracy.after(errors, scales, counts)
         figures = (
             residual,
             norm((centre + x) * units),
