@@ -67,9 +67,10 @@ def is_infeasible(
         # Only for a box is that point the furthest along the slope.
         safety = 1 + eps**0.5 if h.is_box else 2
         losses = descent * moved
-        proved = dot(d, residual) > safety * jnp.abs(losses.sum()) + rounded
+        loss = jnp.abs(losses.sum())
+        proved = dot(d, residual) > safety * loss + rounded
         # Only free variables need levelling; and while some have no bound, only those.
-        units = select(level | (abs(losses) > eps * losses.max()), ratio(1, sizes), 0)
+        units = select(level | (abs(losses) > eps * loss), ratio(1, sizes), 0)
         return _levelled(d, -descent, adjoint, linear, units), proved
 
     d = residual if direction is None else direction
@@ -190,12 +191,13 @@ def _descends(
     points = [v, v + ray, start, start + ray, *(start + t * ray for t in ways)]
     last, beyond, here, ahead, *values = jnp.unstack(lax.map(problem.objective, jnp.stack(points)))
     slope = jnp.minimum(tangent, ahead - here + curvature)
-    low = [f <= here + t * (slope / 2 + curvature * t) for f, t in zip(values, ways, strict=True)]
+    half = slope / 2
+    low = [f <= here + t * (half + curvature * t) for f, t in zip(values, ways, strict=True)]
     overflowed = (values[2] != values[2]) & (values[1] < -far(v))
     falls = (
         low[0] & low[1] & (low[2] | overflowed) & (jnp.minimum(values[0], last) < -jnp.abs(here))
     )
     steep = -slope > noise + share * dot(jnp.abs(gradient), sizes)
-    distance = jnp.sqrt(dot(v, v) / dot(ray, ray)) + 1
-    at_v = ~(beyond > last + slope / 2 + 4 * curvature * distance**2)
+    square = dot(v, v) / dot(ray, ray) + 1  # of the distance, in lengths of the ray
+    at_v = ~(beyond > last + half + 4 * curvature * square)
     return falls & steep & at_v, last < here

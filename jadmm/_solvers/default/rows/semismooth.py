@@ -194,7 +194,8 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         length, price = jnp.unstack(offset_free(problem, image, z, y, offsets, jnp.sqrt(base))[0])
         blur = epsilon(x) * outer.growth * norm(jnp.sqrt(base) * (abs(image) + abs(offsets)))
         blurs = blur > _CLEAR * TOL[x.dtype] * price
-        own = jnp.minimum(length, price / jnp.maximum(outer.growth, 1))
+        reach = price / jnp.maximum(outer.growth, 1)
+        own = select(length > rounding(reach), jnp.minimum(length, reach), reach)  # rows may vanish
         sizes = abs(z) + abs(offsets)  # the rounding of λ/R excuses nothing: a larger R removes it
         miss = beyond_rounding(problem, centre + x, image - z, sizes, jnp.sqrt(base))
         # The norm of all rows' rounding may hide a row that is not met.
