@@ -147,10 +147,13 @@ class Rows:
     def sizes(self, y: Array, price: Array) -> Array:
         """Of the multipliers, for the dual residual. `price` is one that the objective can cause.
 
-        Where x and y die away together, as along a horizon, the last y are all rounding.
+        Where x and y die away together, as along a horizon, the last y are all rounding. A
+        scenario is solved by itself, so a rare one loses nothing to the others.
         """
-        lost = epsilon(y) * jnp.minimum(norm(y * self.norms), price)
-        return jnp.abs(y) + ratio(_FAINT / self.tol * lost, self.norms)
+        sizes, scenarios = jnp.abs(y), self.problem.scenarios
+        whole = norm(y * self.norms) if scenarios is None else scenarios.largest(sizes * self.norms)
+        lost = epsilon(y) * jnp.minimum(whole, price)
+        return sizes + ratio(_FAINT / self.tol * lost, self.norms)
 
     def blur(self, x: Array, y: Array) -> Array:
         """What the rounding of x adds to the sizes of held rows, through the gradient they meet.
