@@ -28,11 +28,11 @@ class Counts(NamedTuple):
 # As measured with jax 0.10.2, plus a tenth of the waits, since rounding may add an iteration on
 # another processor. A change that lowers a count lowers its ceiling too.
 CEILINGS = {
-    "logistic": Counts(2_241, 31),
-    "curve": Counts(1_753, 28),
-    "qp": Counts(2_457, 26),
-    "scenarios": Counts(3_423, 28),
-    "denoising": Counts(3_956, 164),
+    "logistic": Counts(2_236, 31),
+    "curve": Counts(1_748, 28),
+    "qp": Counts(2_452, 26),
+    "scenarios": Counts(3_417, 28),
+    "denoising": Counts(3_955, 164),
 }
 _NAMED_FUNCTIONS = 4  # of each file, which is what fits on a line
 

@@ -372,6 +372,51 @@ def test_no_false_claim_beside_a_norm(dtype, seeds):
     assert not [seed for seed in seeds if disguises.run(cell, seed)[1].wrong]
 
 
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param("norm", 521, id="a norm gives the units"),
+        pytest.param("norm", 389, id="a first penalty blurs y"),
+        pytest.param("norm", 233, id="feasibility beside a curvature"),
+        pytest.param("norm", 84, id="a ray after a candidate that seemed near"),
+        pytest.param("norm", 29, id="a certificate with noise"),
+        pytest.param("huber", 500, id="a certificate beside an offset"),
+        pytest.param("composite", 334, id="a ray beside a constant in the costs"),
+        pytest.param("composite", 1568, id="units through a speck"),
+        pytest.param("scenarios", 1164, id="a true range among far bounds"),
+    ],
+)
+def test_a_disguised_programme_gets_its_status(family, seed):
+    assert disguises.run(disguises.CELLS.index((family, DOUBLE)), seed)[1].solved
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE])
+def test_a_linear_loss_beside_a_norm_has_an_answer_of_zero(dtype):
+    for rng in map(np.random.default_rng, range(4)):
+        A, u = rng.normal(size=(9, 6)).astype(dtype), rng.normal(size=9)
+        costs = (0.7 * u @ A / np.linalg.norm(u)).astype(dtype)  # so |⟨c, x⟩| ≤ 0.7·‖Ax‖
+        problem = Composite(jnp.dot, [(A, prox.L2Norm())], args=(costs,))
+        found = solve_quietly(problem, np.ones(6, dtype))
+        assert found.converged and abs(found.x).max() < 1e-6
+
+
+@pytest.mark.parametrize("chance", [1e-5, 1e-9])
+def test_a_rare_scenario_gets_its_best_recourse(chance):
+    rng = np.random.default_rng(0)
+    weights = np.r_[chance, np.full(49, 1 / 49)]
+    data = {"p": SINGLE(weights), "demand": SINGLE(np.r_[300, rng.uniform(20, 100, 49)])}
+    problem = Consensus(
+        lambda v, s: s["p"] * (v[0] + 4 * v[1]),
+        data,
+        prox.NonNegative(),
+        local=prox.NonNegative(),
+        terms=lambda s: [(lambda v: v[0] + v[1], prox.Box(lower=s["demand"]))],
+    )
+    found = solve_quietly(problem, (SINGLE(0), np.zeros(50, SINGLE)))
+    assert found.converged
+    np.testing.assert_allclose(found.x[1], np.maximum(data["demand"] - found.x[0], 0), atol=0.05)
+
+
 def test_a_heavy_row_does_not_excuse_the_others():
     assert disguises.run(disguises.CELLS.index(("scenarios", DOUBLE)), 350)[1].solved
 

@@ -15,7 +15,7 @@ Y = (100 + X @ [1e-4, 0.1] + RNG.normal(size=100)).round(2)
 WEIGHTS = np.arange(500.0, 20_500, 500)
 
 
-def exact(weight):
+def exact(weight, X=X, Y=Y):
     """A norm's answer is a ridge regression's, at the ridge that is weight/‖w‖."""
     gram, moment = np.cov(X.T, bias=True), (X - X.mean(0)).T @ Y / len(Y)
 
@@ -59,3 +59,23 @@ def test_a_norm_of_raw_coefficients_has_its_second_derivative():
 
     expected = np.diff([exact(weight)[1] for weight in (13.99, 14.0, 14.01)], 2) / 0.01**2
     np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(age))(14.0), expected[0], rtol=1e-3)
+
+
+@pytest.mark.usefixtures("without_x64")
+def test_a_slope_that_float32_cannot_hold_is_nan():
+    """The features' means are 1,000 times their spreads, so their curvature is below rounding."""
+
+    def intercept(weight, X, y):
+        def loss(v):
+            return jnp.mean((X @ v["w"] + v["b"] - y) ** 2) / 2
+
+        operator = prox.PerLeaf({"w": prox.GroupLasso(weight), "b": None})
+        return jadmm.solve(jadmm.Composite(loss, [], operator), {"w": jnp.zeros(3), "b": 0.0})
+
+    slope = jax.jit(jax.grad(lambda *given: intercept(*given).x["b"]))
+    for rng in map(np.random.default_rng, range(12)):
+        Z, means = rng.normal(size=(400, 3)), rng.uniform(300, 1000, 3)
+        y = 1000 + Z @ rng.normal(size=3) + rng.normal(size=400)
+        ends = [means @ exact(weight, Z, y) for weight in (0.099, 0.101)]
+        found = slope(0.1, Z + means, y)
+        assert np.isnan(found) or found == pytest.approx(-np.diff(ends)[0] / 0.002, abs=50)
