@@ -20,7 +20,7 @@ def exact(weight, X=X, Y=Y):
     gram, moment = np.cov(X.T, bias=True), (X - X.mean(0)).T @ Y / len(Y)
 
     def ridge(log):
-        return np.linalg.solve(gram + np.exp(log) * np.eye(2), moment)
+        return np.linalg.solve(gram + np.exp(log) * np.eye(len(gram)), moment)
 
     return ridge(brentq(lambda t: np.exp(t) * np.linalg.norm(ridge(t)) - weight, -30, 60))
 

@@ -27,7 +27,7 @@ _IDLE = 1e4  # times the lower quartile, a bound most likely stands for none
 # A row that holds only one variable makes any too large unit look right to Ruiz's method. So bounds
 # raise a first guess no further than this above the typical one; chosen on the disguises.
 _MOST_GUESSED = 1e4
-_FAINT = 1e-8  # of a row, before units are known: midway between a true entry and rounding
+_FAINT = 1e-8  # before the units are known, this is midway between a true entry and rounding
 _DWARFS = 1e3  # beyond this it takes longer to unlearn than to find; chosen on the random splits
 
 
@@ -133,7 +133,9 @@ def _propagated(problem: TwoBlock, units: Array, known: Array) -> Array:
     """The other variables take their units from the rows in which they meet the `known` ones."""
     sizes = jnp.stack([select(known, 1 / units, 0), 1 / units])
     norms, whole = jnp.unstack(jax.vmap(lambda v: row_norms(problem.linear, v))(sizes))
-    met = ((norms > _FAINT * whole) & ~problem.is_identity).astype(units.dtype)
+    # A speck is faint in its row, as an entry beside a large column is; but among the rows too.
+    met = norms > _FAINT * jnp.minimum(whole, norms.max())
+    met = (met & ~problem.is_identity).astype(units.dtype)
     # The widest of those rows count most, since a variable must be able to span them.
     both = jax.vmap(lambda v: row_norms(problem.adjoint, v))(jnp.stack([met, met * norms]))
     plain, weighed = jnp.unstack(both)
