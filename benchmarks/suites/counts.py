@@ -32,7 +32,7 @@ CEILINGS = {
     "curve": Counts(1_748, 28),
     "qp": Counts(2_452, 26),
     "scenarios": Counts(3_419, 28),
-    "denoising": Counts(3_955, 164),
+    "denoising": Counts(3_953, 164),
 }
 _NAMED_FUNCTIONS = 4  # of each file, which is what fits on a line
 

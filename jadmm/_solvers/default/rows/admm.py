@@ -120,7 +120,9 @@ class ADMM(RowsAlgorithm[Memory]):
         return ((_MARGIN * now.residual <= tol) | resting) & rested
 
     def for_check(self, iterate: Iterate[Memory], target: Target) -> Report:
-        found = doubt(self.problem, iterate.memory.image, iterate.memory.candidate)
+        memory = iterate.memory
+        first = jnp.maximum(memory.penalty.first, memory.penalty.floor)
+        found = doubt(self.problem, memory.image, memory.candidate, first)
         return super().for_check(iterate, target)._replace(least_residual=found)
 
     def step(self, memory: Memory) -> Memory:

@@ -98,7 +98,9 @@ class Penalty(NamedTuple):
         margin = _CLEAN if problem.x_step is None else _CLEAN_GIVEN
         size = margin * epsilon(x) * norm(scaling.units * x)
         ceiling = jnp.where(size > 0, norm(y / jnp.sqrt(scaling.weights)) / size, jnp.inf)
-        wanted = jnp.minimum(wanted, jnp.maximum(ceiling, self.rho))
+        # If y has fallen a long way since, ρ follows it, but not below the first.
+        kept = jnp.minimum(self.rho, jnp.maximum(_LARGEST_CHANGE * ceiling, self.first))
+        wanted = jnp.minimum(wanted, jnp.maximum(ceiling, kept))
         wish = jnp.log(wanted / self.rho)
         share = jnp.where(wish * self.wish > 0, _REPEATED_SHARE, _SHARE)
         factor = jnp.exp(jnp.where(age <= _FIRST_REVIEW, wish, share * wish))

@@ -34,6 +34,7 @@ from jadmm._solvers.default.rows.penalty import least_penalty
 from jadmm._solvers.default.rows.scaling import Scaling
 from jadmm._solvers.default.rows.second_order import Accuracy, SecondOrder
 from jadmm._solvers.default.rows.splitting import (
+    COARSEST,
     Start,
     beyond_rounding,
     offset_free,
@@ -52,7 +53,6 @@ _STEADY = 0.01  # the share by which such a residual changes; rounding changes f
 _GROWTH, _CONTRACTION = 5, 0.1  # of R, unless the primal residual fell to that share
 _CUT_SHORT = 0.1  # a step length below which R is too stiff for the kinks that the steps cross
 _CLEAR = 0.03  # the share of the default tol by which rounding in the rows may blur the last y
-_COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
 _TIGHTER = 0.1  # than ADMM's test of the rows, since a light row counts little in their norm
 _NEAR = 0.01  # the share of x by which the steps may leave their centre
 
@@ -206,7 +206,7 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         outer = outer._replace(growth=jnp.clip(outer.growth, least, epsilon(x) ** -0.75))
         residual = relative_residual(image, z, y, root, select(rounded, 0, dual))
         errors = jnp.stack([miss, jnp.maximum(decrement - noise, 0)])
-        errors += select((outer.growth > 1) & (blur > _COARSEST * price), own, 0)
+        errors += select((outer.growth > 1) & (blur > COARSEST * price), own, 0)
         errors = select(memory.has_ray & (miss == 0), 0, errors)  # a feasible point is enough
         scales = jnp.stack([_TIGHTER * own, own + noise]) + jnp.finfo(x.dtype).tiny
         counts = outer.growth <= memory.outer.growth  # while R still rises, there is more to gain

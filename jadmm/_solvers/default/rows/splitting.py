@@ -20,6 +20,8 @@ from jadmm._solvers.stagnation import Stagnation
 _EQUALITY = 1e3  # the extra weight of a row that is held to one value, as in OSQP
 # Of z in the scale of y and of y in that of z, since either may tend to zero. Chosen on the splits.
 _SHARE = 0.01
+COARSEST = 0.01  # the share of y that rounding in the rows may blur, at a raised penalty
+_RAISED = 10  # times the first, which is as far as ADMM's wanders in a usual run
 _OFFSET = 10  # times the norms that are free of offsets, beyond which the whole ones count as one
 
 
@@ -66,14 +68,19 @@ def offset_free(
     An offset in x swells the rows, but not their distances from their bounds and their minimisers,
     `lowest`. A constant in the costs swells only the equations' y.
     """
-    lower, upper = problem.bounds()
-    room = jnp.minimum(z - lower, upper - z)
-    ways = problem.each(lambda t, v: abs(v) if t.g.finite else 0.0, z - lowest)
-    room = root * select(room < far(z) / 2, room, problem.join(ways))
+    room = problem.join(problem.each(lambda t, v: abs(v) if t.g.finite else 0.0, z - lowest))
+    y /= root
+    whole = price = norm(y)
+    if not all(term.g.finite for term in problem.terms):
+        lower, upper = problem.bounds()
+        slack = jnp.minimum(z - lower, upper - z)
+        slack = select(slack > 0, slack, upper - lower)  # a row on one bound still has its range
+        room, price = select(slack < far(z) / 2, slack, room), norm(select(lower < upper, y, 0))
+    room *= root
     room = typical(room, room > rounding(abs(root * z)), robust=True) * z.size**0.5
-    wholes = jnp.stack([norm(root * image), norm(y / root)])
-    own = _OFFSET * jnp.stack([room, norm(select(lower < upper, y / root, 0))])
-    return select(own > 0, jnp.minimum(own, wholes), wholes), own > 0
+    wholes, own = jnp.stack([norm(root * image), whole]), _OFFSET * jnp.stack([room, price])
+    are_free = own > 0
+    return select(are_free, jnp.minimum(own, wholes), wholes), are_free
 
 
 def beyond_rounding(problem: TwoBlock, x: Array, misses: Array, sizes: Array, root: Array) -> Array:
@@ -85,14 +92,21 @@ def beyond_rounding(problem: TwoBlock, x: Array, misses: Array, sizes: Array, ro
     return jnp.maximum(left - eps * typical(sizes, sizes > 0), 0)
 
 
-def doubt(problem: TwoBlock, image: Array, now: Candidate) -> Array:
-    """ADMM's `relative_residual` beyond rounding, and relative to what no offset changes."""
+def doubt(problem: TwoBlock, image: Array, now: Candidate, first: Array) -> Array:
+    """ADMM's `relative_residual` beyond rounding, and relative to what no offset changes.
+
+    Far above the `first` penalty, a step that matters may be lost in that rounding. Then it is 1.
+    """
     root, lowest = jnp.sqrt(now.penalties), problem.lowest(image)
     norms, are_free = offset_free(problem, image, now.z, now.y, lowest, root)
     sizes = abs(now.z) + abs(now.y / now.penalties) + abs(lowest)
     miss = beyond_rounding(problem, now.x, image - now.z, sizes, root)
-    scale = select(are_free | ~are_free.any(), norms, 0)
-    return relative(miss, (scale + _SHARE * select(are_free, norms, 0)[::-1]).min())
+    length, price = jnp.unstack(select(are_free, norms, 0))
+    # Where only one of the two is known, a share of it stands in for the other.
+    scale = select(length > 0, jnp.minimum(length, price + _SHARE * length), _SHARE * price)
+    found = relative(miss, select(scale > 0, scale, norms.min()))
+    blurs = epsilon(miss) / COARSEST * norm(root * sizes) > price
+    return select(blurs & (now.rho > _RAISED * first), 1, found)
 
 
 def sample_of_prox(problem: TwoBlock, image: Array, now: Candidate) -> Array:
