@@ -79,3 +79,21 @@ def test_a_slope_that_float32_cannot_hold_is_nan():
         ends = [means @ exact(weight, Z, y) for weight in (0.099, 0.101)]
         found = slope(0.1, Z + means, y)
         assert np.isnan(found) or found == pytest.approx(-np.diff(ends)[0] / 0.002, abs=50)
+
+
+@pytest.mark.usefixtures("without_x64")
+def test_a_square_root_lasso_has_its_slope_in_any_units():
+    def fit(weight, X, y):
+        problem = jadmm.Composite(None, [(X, prox.Shifted(prox.L2Norm(), y))], prox.L1(weight))
+        return jadmm.solve(problem, jnp.zeros(3)).x
+
+    slope, units = jax.jit(jax.jacfwd(fit)), np.array([2e7, 10, 1])
+    for rng in map(np.random.default_rng, range(4)):
+        Z = rng.normal(size=(60, 3))
+        y = Z @ [1, -2, 1] + 0.1 * rng.normal(size=60)
+        # With the signs known, x = X⁺y − λ‖r‖·X⁺v/√(1 − λ²‖v‖²), for v = X⁺ᵀ·signs and OLS's r.
+        inverse = np.linalg.pinv(Z)
+        v = inverse.T @ (np.array([1, -1, 1]) / units)
+        expected = -inverse @ v * np.linalg.norm(y - Z @ inverse @ y) / (1 - v @ v) ** 1.5
+        found = units * slope(1.0, Z * units, y)
+        np.testing.assert_allclose(found, expected, atol=0.01 * abs(expected).max())

@@ -103,6 +103,21 @@ def test_the_stock_grows_with_the_demands(count):
         assert stock(1.0, demands) == pytest.approx([np.quantile(demands, 0.75)] * 2, rel=1e-3)
 
 
+def test_a_range_of_best_stocks_moves_with_the_demands():
+    demands = np.random.default_rng(1).uniform(10, 100, 20)
+
+    def stock(rise):
+        problem = Consensus(
+            lambda v, demand: v[0] - 4 * v[1],
+            demands + rise,
+            local=lambda demand: prox.Box(0.0, demand),
+            terms=[(lambda v: v[0] - v[1], prox.NonNegative())],
+        )
+        return jadmm.solve(problem, (0.0, jnp.zeros(20))).x[0]
+
+    assert jax.grad(stock)(0.0) == pytest.approx(1, rel=0.1)
+
+
 @pytest.mark.usefixtures("without_x64")
 def test_a_median_regression_of_targets_with_an_offset():
     def fit(X, y):

@@ -57,7 +57,10 @@ def stiffness(
     slope, largest = jnp.abs(gradient), jnp.abs(x).max()
     if y is not None:
         slope += row_sizes(lambda v: kkt_times(jnp.zeros_like(x), y * v)[0], y)
-    distance = jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * largest, 1)
+    # A steep entry is small by its units, and not by chance: a short move is worth all the others.
+    worth = ratio(jnp.abs(x * slope).max(), slope)
+    reach = jnp.where(worth > 0, jnp.minimum(worth, largest), largest)
+    distance = jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * reach, 1)
     found = jnp.where(own > 0, jnp.maximum(own, _least(slope, x)), slope / distance)
     known = (found > 0) & jnp.isfinite(found)
     highest = jnp.where(known, found, 0).max()

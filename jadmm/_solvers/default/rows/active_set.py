@@ -141,7 +141,9 @@ class ActiveSet:
                 for rest, side, sizes in zip(left, (rhs, target), terms, strict=True)
             )
             noise = eps * norm(self.units * dx)
-            met = size(*beyond) <= (eps * whole + noise) / _MOST_DOUBT
+            # The factor lacks the central weights, so with them the refinement stops sooner.
+            least = select(last[2] > 1, eps**_FAINT * whole, eps * whole)
+            met = size(*beyond) <= (least + noise) / _MOST_DOUBT
             return (dx, dy), met & (noise <= _MOST_DOUBT * whole), last[2] + 1
 
         begin = (rhs, target), jnp.zeros((), bool), jnp.zeros((), x.dtype)
