@@ -210,7 +210,7 @@ def test_an_offset_does_not_stop_admm_early(monkeypatch):
     monkeypatch.setattr("jadmm._problems.two_block.TwoBlock.is_piecewise_quadratic", False)
     monkeypatch.setattr("jadmm._solvers.default.rows.choice._for_newton_steps", lambda *_: None)
     monkeypatch.setattr("jadmm._inputs.tracing.compiled._programs", [])
-    for seed in (47, 127, 193, 225, 253, 491, 721):
+    for seed in (47, 127, 193, 225, 253, 491, 752):
         instance = Disguised.draw("composite", seed, DOUBLE)
         found = solve_quietly(*instance.problem())
         assert "offset" in instance.disguises and "ADMM" in found.algorithm

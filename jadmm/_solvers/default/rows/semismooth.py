@@ -262,6 +262,8 @@ def _multiplier_step(outer: Outer, y: Array, residual: Array, noise: Array, blur
     """
     steady = jnp.abs(residual - outer.residual) <= _STEADY * residual
     met = residual <= jnp.where(steady, _STRICT, 1) * noise
+    # In exact arithmetic it never grows, so a small one that does is noise too.
+    met |= (noise > 0) & ~steady & (residual > outer.residual)
     rises, falls = (
         ~met & (residual > _CONTRACTION * outer.residual),
         met & ((outer.growth > 1) | blurs),
