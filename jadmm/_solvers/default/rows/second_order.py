@@ -22,7 +22,7 @@ from jadmm._problems.row_residual import TOL
 from jadmm._results.status import Status
 from jadmm._solvers.default.rows.algorithm import Iterate, RowsAlgorithm, Scaled
 
-# A method has stopped gaining once, below the default tol, so many steps leave that share.
+# A method has stopped gaining once, with its doubt below tol, so many steps leave that share.
 _GAIN, _TRIES = 0.1, 4  # chosen on the disguises; a degenerate programme leaves 0.4
 
 

@@ -188,7 +188,7 @@ class AugmentedLagrangian(SecondOrder[Memory]):
         shortened = jnp.minimum(0.5 / t, _DAMPING_RANGE[1])
         damping = memory.damping * select(rounded | (t == 1), _DAMPING_RANGE[0], shortened)
         solved = rounded | (decrement <= _INNER_ACCURACY * primal)
-        # The matrix still has the curvature of an f that is ignored, and only a larger R drowns it.
+        # Once f is ignored, its Hessian in the matrix only shortens the steps. So let R rise.
         solved |= memory.has_ray & (t == 1) & (outer.steps >= _MOST_STEPS)
         root = jnp.sqrt(penalty)
         length, price = jnp.unstack(offset_free(problem, image, z, y, offsets, jnp.sqrt(base))[0])
