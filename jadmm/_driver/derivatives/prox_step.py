@@ -32,6 +32,7 @@ _MOST_RUNGS = 128  # 4¹²⁸ is about 1e77, the range of float32
 _MOST_ITERATIONS = 16  # on one rung; chosen on benchmarks/derivatives.py
 _LONGEST_SHIFT = 10  # t·u may be this times _REACH times x, which costs x two of its digits
 _LOST_DIGITS = 1 / 3  # the share of its digits that t·u may cost an entry of a coupled x
+_SETTLED = 0.8  # the power of ε by which a projection may move a point of its set
 _LEAST_SHARE = 0.01  # of the largest entry of x, as the size of an entry that happens to be near 0
 
 
@@ -44,9 +45,16 @@ class _Ladder(NamedTuple):
 
 
 def stiffness(
-    kkt_times: Callable[[Array, Array | None], tuple], x: Array, y: Array | None, gradient: Array
+    kkt_times: Callable[[Array, Array | None], tuple],
+    x: Array,
+    y: Array | None,
+    gradient: Array,
+    lowest: Array,
 ) -> Array:
-    """A positive curvature for each entry, where `kkt_times(dx, dy)[0]` is H·dx − Aᵀdy."""
+    """A positive curvature for each entry.
+
+    `kkt_times(dx, dy)[0]` is H·dx − Aᵀdy, and `lowest` is the minimiser of h that is nearest to x.
+    """
     still = None if y is None else jnp.zeros_like(y)
 
     def hessian(v: Array) -> Array:
@@ -54,18 +62,31 @@ def stiffness(
 
     own = curvatures(hessian, equilibrated(hessian, jnp.ones_like(x)), jitter=1)
     # Where the smooth part is linear, or nearly, slope over distance stands in for curvature.
-    slope, largest = jnp.abs(gradient), jnp.abs(x).max()
+    slope = jnp.abs(gradient)
     if y is not None:
         slope += row_sizes(lambda v: kkt_times(jnp.zeros_like(x), y * v)[0], y)
-    # A steep entry is small by its units, and not by chance: a short move is worth all the others.
-    worth = ratio(jnp.abs(x * slope).max(), slope)
-    reach = jnp.where(worth > 0, jnp.minimum(worth, largest), largest)
-    distance = jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * reach, 1)
+    distance = _distances(x, slope) * _beside_offset(x, lowest)
     found = jnp.where(own > 0, jnp.maximum(own, _least(slope, x)), slope / distance)
     known = (found > 0) & jnp.isfinite(found)
     highest = jnp.where(known, found, 0).max()
     lowest = jnp.where(known, found, jnp.where(highest > 0, highest, 1)).min()
     return jnp.where(known, found, lowest)
+
+
+def _distances(x: Array, slope: Array) -> Array:
+    """|x|, raised where an entry is near 0 by chance. A steep one is small by its units instead."""
+    largest = jnp.abs(x).max()
+    break_even = ratio(jnp.abs(x * slope).max(), slope)  # a move that costs as much as any entry
+    usual = jnp.where(break_even > 0, jnp.minimum(break_even, largest), largest)
+    return jnp.where(largest > 0, jnp.abs(x) + _LEAST_SHARE * usual, 1)
+
+
+def _beside_offset(x: Array, lowest: Array) -> Array:
+    """The share of x that is not an offset. A norm curves by the distance to its own centre."""
+    way = jnp.abs(x - lowest)
+    pulled = way > epsilon(x) ** _SETTLED * jnp.abs(x)
+    own, whole = (jnp.where(pulled, sizes, 0).max() for sizes in (way, jnp.abs(x)))
+    return jnp.where(own < whole, jnp.maximum(ratio(own, whole), epsilon(x) ** 0.5), 1)
 
 
 def _least(slope: Array, x: Array) -> Array:

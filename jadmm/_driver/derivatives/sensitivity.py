@@ -28,7 +28,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm._driver.derivatives.prox_step import stiffness, visible_step
 from jadmm._inputs.node import PyTree
 from jadmm._linalg.implicit import Factors, Map, Scaling, row_sizes, unless
-from jadmm._linalg.vectors import epsilon
+from jadmm._linalg.vectors import epsilon, far
 
 # The share of its terms by which a row may be off and still hold: float32's rounding in either
 # precision, since data is often that coarse.
@@ -128,12 +128,13 @@ def _linearised(
     (gradient, violation), kkt_times = jax.linearize(
         functools.partial(conditions.slopes, given), x, y
     )
-    curvature = stiffness(kkt_times, x, y, gradient)
-    step, u = 1 / curvature, zero
 
     def prox(v: Array, step: Array) -> Array:
         return conditions.nearest(given, v, step)[0]
 
+    endless = jnp.full(x.shape if traits.entry_steps else (), far(x), x.dtype)
+    curvature = stiffness(kkt_times, x, y, gradient, prox(x, endless) if traits.convex else x)
+    step, u = 1 / curvature, zero
     if not traits.absent:
         first = None if traits.convex else safe_step
         kind = traits.entry_steps, traits.separable
