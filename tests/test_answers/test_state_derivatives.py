@@ -11,6 +11,9 @@ from scipy.optimize import linprog
 import jadmm
 from benchmarks.suites import disguises
 from jadmm import Block, Composite, Consensus, Constrained, Sharing, prox, schedules
+from jadmm._inputs.regularizer import NO_REGULARIZER
+from jadmm._problems.two_block import Term, TwoBlock
+from jadmm._solvers.systems.refinement import refined_by_equation
 
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(3, 4, 2)), RNG.normal(size=(3, 4)), RNG.normal(size=(4, 2))
@@ -173,6 +176,26 @@ def test_a_disguise_changes_no_derivative():
     errors = [one.slope_error() for one, got in runs if got.solved and got.status == "CONVERGED"]
     errors = [error for error in errors if error is not None]
     assert len(errors) > 8 and np.max(errors) <= 1
+
+
+def test_a_norm_about_a_far_centre_keeps_its_curvature():
+    cell = disguises.CELLS.index(("norm", np.float64))
+    assert all(disguises.run(cell, seed)[0].slope_error() <= 1 for seed in (337, 481, 556))
+
+
+def test_refinement_reaches_equations_that_poor_scales_hide():
+    """The second pair of rows is scaled below the rounding of the first, and solved by half."""
+    M, sides = np.kron(np.eye(2), C[:2]), (np.zeros(4), B[0])
+    like, inverse = jax.ShapeDtypeStruct((4,), float), np.linalg.inv(M) * [1, 1, 0.5, 0.5]
+    problem = TwoBlock(jnp.sum, [Term(lambda x: M @ x, NO_REGULARIZER, 4)], NO_REGULARIZER, like)
+    found = refined_by_equation(
+        problem,
+        lambda top, bottom: (inverse @ bottom, inverse.T @ top),
+        lambda dx, dy: (M.T @ dy, M @ dx),
+        sides,
+        (np.ones(4), np.array([1, 1, 1e-20, 1e-20])),
+    )
+    np.testing.assert_allclose(found.step[0], np.linalg.solve(M, B[0]), rtol=1e-9)
 
 
 @pytest.mark.usefixtures("without_x64")

@@ -9,12 +9,14 @@ these are the equations of `systems/system.py`. So the method's own factorisatio
 time and memory that are linear in the number of blocks.
 
 If more rows are held than can move together, they get the finite W of the method's relaxation,
-which gives a derivative between those of the two sides.
+which gives the derivative of a problem whose kinks and bounds are slightly rounded.
 
 If x is not unique, the equations of reverse mode have no solution. They are then solved with the
 weights 1/slack² that the free rows have on the central path, which follows its centre among the
 answers. That has a derivative in the bounds, but jumps with the costs.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +27,23 @@ from jadmm._linalg.equilibration import typical
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.implicit import unless
 from jadmm._linalg.loops import repeat
-from jadmm._linalg.probes import row_norms
-from jadmm._linalg.vectors import dot, epsilon, norm, ratio, rounding, row_sum, select
+from jadmm._linalg.vectors import dot, epsilon, norm, ratio, row_sum, select
 from jadmm._solvers.default.rows.direction import DELTA, capped
 from jadmm._solvers.default.rows.interior import Memory
-from jadmm._solvers.systems.refinement import Pair, refined
+from jadmm._solvers.systems.refinement import Pair, refined_by_equation, scaled_norm
 from jadmm._solvers.systems.system import System
 
 _FAINT = 2 / 3  # the power of ε, of a typical weight, for the nearest free row beside a curvature
 _UNMET = 1 / 3  # and that, of its own terms, by which an equation may be left unmet
+_UNFACTORED = 2 / 3  # and that of the right side, with weights that the factorisation lacks
 _MOST_DOUBT = 0.05  # the relative error, ε·|solution|/|right side|, beyond which it is noise
 _SHIFT = 8  # times the method's last shift, which it had already lowered
+
+
+class _Attempt(NamedTuple):
+    change: Pair
+    met: Array
+    made: Array  # attempts, this one included
 
 
 class ActiveSet:
@@ -113,10 +121,11 @@ class ActiveSet:
         is_curved = self.curvature.any() | (problem.degree >= 2)
         central = select(is_curved, eps**_FAINT * central, central)
 
-        def attempt(last: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
+        def attempt(last: _Attempt) -> _Attempt:
             """With the rows held exactly; then relaxed; and then with the central weights too."""
-            weights = self.weights + (added := select(last[2] > 1, central, 0))
-            give = select(self.held & (last[2] == 0), 0, 1 / weights)
+            is_exact, is_central = last.made == 0, last.made > 1
+            weights = self.weights + (added := select(is_central, central, 0))
+            give = select(self.held & is_exact, 0, 1 / weights)
             scales = 1 / self.units, jnp.sqrt(jnp.minimum(self.typical, weights))
 
             def rough(rhs: Array, target: Array) -> Pair:
@@ -127,27 +136,21 @@ class ActiveSet:
                 top = top + hessian_times(problem.f, x)(dx) if problem.degree >= 2 else top
                 return top, problem.linear(dx) - give * dy
 
-            def size(top: Array, bottom: Array) -> Array:
-                return jnp.hypot(norm(scales[0] * top), norm(scales[1] * bottom))
-
-            whole = size(rhs, target)
-            dx, dy = refined(problem, rough, matvec, (rhs, target), scales, rounding(whole))
-            top, bottom = matvec(dx, dy)
-            # Held rows that contradict each other leave their difference to the relaxation.
-            left = rhs - top, target - bottom - select(self.held, give * dy, 0)
-            terms = row_norms(problem.adjoint, abs(dy)), row_norms(problem.linear, abs(dx))
-            beyond = (
-                jnp.maximum(abs(rest) - eps**_UNMET * (abs(side) + sizes), 0)
-                for rest, side, sizes in zip(left, (rhs, target), terms, strict=True)
+            (dx, dy), left, terms = refined_by_equation(
+                problem, rough, matvec, (rhs, target), scales
             )
-            noise = eps * norm(self.units * dx)
-            # The factor lacks the central weights, so with them the refinement stops sooner.
-            least = select(last[2] > 1, eps**_FAINT * whole, eps * whole)
-            met = size(*beyond) <= (least + noise) / _MOST_DOUBT
-            return (dx, dy), met & (noise <= _MOST_DOUBT * whole), last[2] + 1
+            # Held rows that contradict each other leave their difference to the relaxation.
+            left = left[0], left[1] - select(self.held, give * dy, 0)
+            beyond = jax.tree.map(
+                lambda r, t: jnp.maximum(abs(r) - eps**_UNMET * t, 0), left, terms
+            )
+            whole, noise = scaled_norm(scales, (rhs, target)), eps * norm(self.units * dx)
+            least = select(is_central, eps**_UNFACTORED * whole, eps * whole)
+            met = scaled_norm(scales, beyond) <= (least + noise) / _MOST_DOUBT
+            return _Attempt((dx, dy), met & (noise <= _MOST_DOUBT * whole), last.made + 1)
 
-        begin = (rhs, target), jnp.zeros((), bool), jnp.zeros((), x.dtype)
-        (dx, dy), met, made = repeat(lambda last: ~last[1], attempt, begin, 3)
+        begin = _Attempt((rhs, target), jnp.zeros((), bool), jnp.zeros((), x.dtype))
+        (dx, dy), met, made = repeat(lambda last: ~last.met, attempt, begin, 3)
         return unless(~met | (made > 2), dx), unless(~met, dy)
 
 
