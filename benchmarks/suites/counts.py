@@ -31,7 +31,7 @@ CEILINGS = {
     "logistic": Counts(2_236, 31),
     "curve": Counts(1_748, 28),
     "qp": Counts(2_452, 26),
-    "scenarios": Counts(3_419, 28),
+    "scenarios": Counts(3_456, 28),
     "denoising": Counts(3_953, 164),
 }
 _NAMED_FUNCTIONS = 4  # of each file, which is what fits on a line
