@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadmm._inputs.regularizer import Regularizer
 from jadmm._linalg.equilibration import imbalance
 from jadmm._linalg.hessian import hessian_times
 from jadmm._linalg.loops import choose, repeat
@@ -59,8 +60,10 @@ class Rows:
         leverage = jnp.exp(imbalance(row_norms(problem.adjoint, jnp.ones_like(self.image)))[1])
         small = jnp.maximum(leverage, 1) * jnp.abs(x) <= _SLACK * tol * target.floors(x)
         sizes = [select(small, 0, abs(x)) + pooled, select(small, abs(x), 0), jnp.ones_like(x)]
+        if has_bounds := problem.h.separable and not problem.h.finite:
+            sizes.append(select(_is_on_bound(problem.h, x), 0, sizes[0]))
         found = lax.map(lambda s: row_norms(problem.linear, s), jnp.stack(sizes))
-        main, rest, norms = jnp.unstack(found)
+        main, rest, norms, *free = jnp.unstack(found)
         # Variables that count as zero excuse a row only if it has no others, and only for as much
         # as they add to it. Otherwise a big constant beside one of them would excuse anything.
         noise = ZERO * jnp.minimum(jnp.maximum(largest, 1), _LARGEST_SUMMAND) * norms
@@ -75,6 +78,12 @@ class Rows:
         self.lengths = self._pooled(self.terms + self.way)
         self.inside = problem.admit(self.image)
         self.violation = jnp.abs(self.image - self.inside)
+        # A variable on its bound is a constant of its row, as the indicator of a big-M row is. It
+        # adds rounding, but the tolerance is a share of the other terms.
+        self.excess: Array | None = None
+        if has_bounds:
+            miss = self.violation - ROW_ROUNDING * epsilon(x) * (main + jnp.abs(self.image))
+            self.excess = select(free[0] > noise, miss / (_SLACK * free[0]), 0).max()
 
     def _pooled(self, rows: Array) -> Array:
         return self.problem.join(self.problem.each(lambda term, v: term.g.pooled(v), rows))
@@ -175,6 +184,12 @@ class Rows:
         return lambda v: self.problem.adjoint(weights * self.problem.linear(v))
 
 
+def _is_on_bound(h: Regularizer, x: Array) -> Array:
+    """For a separable h: whether its set keeps an entry from being halved, or doubled."""
+    ends = jax.vmap(h.project)(jnp.stack([x / 2, 2 * x]))
+    return (ends == x).any(axis=0)
+
+
 def _spread(term: Term, targets: Array, counted: Array) -> Array | float:
     """The mean absolute deviation of those that have a one, unless they are bounds."""
     if term.g.indicator:
@@ -208,6 +223,7 @@ def measure_with_rows(
         primal = jnp.maximum(
             errors.max(), rows.gap(y, z, size, jnp.abs(gradient * x).sum(), values)
         )
+        primal = primal if rows.excess is None else jnp.maximum(primal, rows.excess)
 
         def penalty(x: Array) -> Array:
             image = problem.image(x)

@@ -426,3 +426,21 @@ def test_a_bound_that_was_meant_as_zero_proves_no_conflict(bound, proved):
     h = Regularizer(jnp.sum, lambda v, _: jnp.maximum(v, 0), convex=True, separable=True)
     problem = Lifted(jnp.sum, lambda v: v - bound, h, lambda v: v)
     assert is_infeasible(problem, jnp.zeros(2), None, False) == proved
+
+
+@pytest.mark.parametrize(("dtype", "M"), [(np.float64, 1e11), (np.float32, 1e6)])
+def test_a_fixed_indicator_excuses_no_violation_of_its_big_m_row(dtype, M):
+    """Three rows say xᵢ ≤ bᵢ + M·(1 − indicatorᵢ), and bounds fix the indicators at 1, 0 and 1."""
+    on, statuses = np.array([1, 0, 1]), []
+    bounds = prox.Box(dtype(np.r_[np.zeros(6), on]), dtype(np.r_[np.full(6, np.inf), on]))
+    for rng in map(np.random.default_rng, range(20)):
+        A = np.r_[np.eye(3, 6), rng.integers(-1, 4, (4, 6)), np.ones((1, 6))]
+        b, c = np.r_[rng.integers(5, 30, 3), rng.integers(50, 300, 5)], -rng.integers(1, 9, 6)
+        rows = dtype(np.c_[A, M * np.eye(8, 3)]), prox.Box(upper=dtype(b + M * (np.arange(8) < 3)))
+        problem = Composite(jnp.dot, [rows], bounds, (dtype(np.r_[c, 50, 50, 50]),))
+        found = solve_quietly(problem, np.zeros(9, dtype))
+        expected = linprog(c, np.delete(A, 1, 0), np.delete(b, 1)).fun + 100
+        allowed = 10 * np.finfo(dtype).eps * M * abs(c).max()
+        assert not found.converged or abs(found.objective - expected) < allowed
+        statuses.append(found.status)
+    assert Status.CONVERGED in statuses and set(statuses) <= {Status.CONVERGED, Status.STALLED}
