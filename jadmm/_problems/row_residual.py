@@ -6,6 +6,7 @@
 
     primal residual = maxⱼ |wⱼ − zⱼ| / lengthⱼ,    at the t that makes t·y as long as the row
     gap             = (g(w) − g(z) − ⟨y, w − z⟩ + ⟨|y|, violation⟩) / the objective's terms
+    excess          = maxⱼ violationⱼ beyond rounding / the terms of variables off their bounds
 """
 
 from typing import NamedTuple

@@ -184,7 +184,7 @@ def test_a_norm_about_a_far_centre_keeps_its_curvature():
 
 
 def test_refinement_reaches_equations_that_poor_scales_hide():
-    """The second pair of rows is scaled below the rounding of the first, and solved by half."""
+    """The last two rows are scaled below rounding, and the rough solve only halves their error."""
     M, sides = np.kron(np.eye(2), C[:2]), (np.zeros(4), B[0])
     like, inverse = jax.ShapeDtypeStruct((4,), float), np.linalg.inv(M) * [1, 1, 0.5, 0.5]
     problem = TwoBlock(jnp.sum, [Term(lambda x: M @ x, NO_REGULARIZER, 4)], NO_REGULARIZER, like)

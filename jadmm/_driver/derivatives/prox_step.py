@@ -82,7 +82,10 @@ def _distances(x: Array, slope: Array) -> Array:
 
 
 def _beside_offset(x: Array, lowest: Array) -> Array:
-    """The share of x that is not an offset. A norm curves by the distance to its own centre."""
+    """The size of x − lowest relative to that of x, over the entries that h pulls; from √ε to 1.
+
+    A shifted norm's curvature depends on the distance to its centre, and not on |x|.
+    """
     way = jnp.abs(x - lowest)
     pulled = way > epsilon(x) ** _SETTLED * jnp.abs(x)
     own, whole = (jnp.where(pulled, sizes, 0).max() for sizes in (way, jnp.abs(x)))
